@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package is instant and changes no JAX setting.
 """
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     from jaxcontract.model.verify import Verification as Verification
     from jaxcontract.model.verify import verify as verify
     from jaxcontract.plots.results import plot as plot
+
+_IMPORTED_AT = time.time()
+"""Source that is newer than this may not be what is running."""
 
 _EXPORTS = {
     "batch.results": ("Results", "open_results"),

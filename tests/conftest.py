@@ -3,14 +3,12 @@
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxcontract as jc
-from jaxcontract.batch import kernel_cache
 from tests import oracle
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -27,7 +25,6 @@ def pytest_configure(config):
         folder = os.environ["JAXCONTRACT_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxcontract-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     folder = os.environ["JAXCONTRACT_CACHE"] = os.environ["JAXCONTRACT_TEST_CACHE"]
-    kernel_cache.use_folder(Path(folder))
     jax.config.update("jax_compilation_cache_dir", f"{folder}/jax")
 
 

@@ -1,6 +1,6 @@
 """Blocks of settings through the solver: in chunks, on all cores or devices, until accurate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -12,32 +12,48 @@ from numpy.typing import NDArray
 
 from jaxcontract.batch import kernels
 from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, Block, Options, Outputs, allocate
+from jaxcontract.batch.chunks import Chunks
+from jaxcontract.batch.compiler import Kernel, is_out_of_memory
+from jaxcontract.batch.kernels import Chunk, Packed
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.markets import groups, market_of
-from jaxcontract.errors import JobError
-from jaxcontract.model.market import Market
+from jaxcontract.batch.passes import Method, methods
+from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.terms import DEFAULT_TYPES, PRICES, Status
+from jaxcontract.model.terms import Status
 
 Rows = NDArray[np.intp]
-Fields = NDArray[np.float64]
-
-_PASSES = ((1, False), (8, False), (64, True))
-"""Each pass's attempts and whether it refines fees. A pass takes what the last one left inaccurate,
-gathered from the whole block, so that a hard row holds up only other hard rows."""
-
-_PREPARED_ROWS, _MOST_FIELDS = 8192, 32
-_CPU_CHUNK_ROWS, _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 512, 1024, 2**16
-_LIVE_ARRAYS = 64
-"""A generous count of the arrays of a chunk's size that a kernel holds at once."""
+Place = Rows | slice
 
 
-class _Batch(NamedTuple):
-    """Valid rows that one kernel can solve."""
+class _Stage(NamedTuple):
+    """One of the kernels' stages, ready for any rows of a block."""
 
-    rows: NDArray[np.intp]
-    structure: Any
-    """That of their market and rule, whose leaves are the first lines of the block's `fields`."""
+    chunk: Callable[[], Chunk]
+    kernel: Callable[[Chunk], Kernel]
+
+    def start(self) -> Any:
+        """Set the compiler going. Returns the results' structure, without their values."""
+        results = self.kernel(self.chunk()).results
+        return results.unflatten([None] * results.num_leaves)
+
+
+class _Kind(NamedTuple):
+    """The valid rows of a block whose prepared markets have the same families."""
+
+    markets: Packed
+    """With room for every row of the block, like the next two."""
+    is_member: NDArray[np.bool_]
+    fades: NDArray[np.bool_]
+
+
+class _Job(NamedTuple):
+    """Rows that go through the same kernels."""
+
+    rows: Rows
+    methods: Sequence[Method]
+    flags: NDArray[Any]
+    """The lines of their rules, with room for every row of the block."""
 
 
 class Engine:
@@ -46,12 +62,12 @@ class Engine:
     def __init__(self, options: Options, *, threads: int | None = None) -> None:
         self._options, self._devices = options, jax.local_devices()
         self._types = options.types if options.menus else None
+        self._answers = (*OUTPUTS, *(MENUS if options.menus else ()))
         self._is_cpu = self._devices[0].platform == "cpu"
         # Two threads keep a GPU busy while results are copied back.
         self._threads = (threads or usable_cores()) if self._is_cpu else 2
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="jaxcontract-chunk")
-        self.device_rows = self._rows_that_fit()
-        """The most rows that a device gets at once."""
+        self.chunks = Chunks(options, self._devices, self._threads)
 
     def describe(self) -> str:
         count, kind = len(self._devices), self._devices[0].device_kind
@@ -60,153 +76,169 @@ class Engine:
 
     def solve(self, block: Block, into: Outputs | None = None) -> Outputs:
         outputs = allocate(block.rows, self._options) if into is None else into
-        fields = np.empty((_MOST_FIELDS, block.rows))  # lines that stay unused take no memory
-        for rows, structure in self._batches(block, fields, outputs):
-            filler = _filler(structure)
-            for effort in _PASSES:
-                solve = partial(self._solve_chunk, structure, fields, filler, outputs, *effort)
-                self._map(solve, rows, self._chunk_rows(len(rows)))
-                rows = rows[outputs["status"][rows] != Status.OK]
+        for kind in self._prepare(block, outputs):
+            rows, jobs = np.flatnonzero(kind.is_member), list(self._jobs(block, kind))
+            stage = _Stage(
+                partial(self.chunks.for_markets, len(rows)),
+                partial(kernels.setting, kind.markets.structure, self._options.dtype),
+            )
+            settings = _room(stage.start()[0].structure, block.rows, self._options.dtype)
+            for job in jobs:  # so that all that is sure to be needed compiles side by side
+                self._solving(settings, job.methods[0], len(job.rows)).start()
+            is_held = self._set_up(stage, kind.markets, rows, settings)
+            self._give_up(rows[~is_held[rows]], Status.INACCURATE, outputs)
+            for job in jobs:
+                self._finish(
+                    job._replace(rows=job.rows[is_held[job.rows]]), settings, kind, outputs
+                )
         return outputs
 
-    def _map(self, function: Callable[[Rows], None], rows: Rows, size: int) -> None:
-        list(self._pool.map(function, (rows[at : at + size] for at in range(0, len(rows), size))))
-
-    def _batches(self, block: Block, fields: Fields, outputs: Outputs) -> Iterator[_Batch]:
-        """Fill in `fields`, and sort the valid rows by the kernel that they need."""
-        kinds = []
-        for group in groups(block, ("scheduled_family", "bursty_family")):
-            self._map(
-                partial(self._prepare, block, group.words, fields, outputs),
-                group.rows,
-                _PREPARED_ROWS,
-            )
-            is_valid = np.zeros(block.rows, bool)
-            is_valid[group.rows] = outputs["status"][group.rows] == Status.OK
-            structure = jax.tree.structure(market_of(block, 0, group.words))
-            kinds.append((kernels.prepared_kind(structure), is_valid))
-
-        pieces: dict[Any, list[Rows]] = {}
-        for (market, is_valid), group in product(kinds, groups(block, ("policy", "risk"))):
-            rows, rule = group.rows[is_valid[group.rows]], rule_for(**group.words)
-            for line, flag in enumerate(jax.tree.leaves(rule), len(jax.tree.leaves(market))):
-                fields[line, rows] = flag
-            pieces.setdefault(jax.tree.structure((market, rule)), []).append(rows)
-
-        for structure, found in pieces.items():
-            market, _ = structure.unflatten(list(fields[: structure.num_leaves]))
-            yield _Batch(_by_regime(np.concatenate(found), market), structure)
-
-    def _prepare(
-        self, block: Block, words: dict[str, str], fields: Fields, outputs: Outputs, rows: Rows
-    ) -> None:
+    def _prepare(self, block: Block, outputs: Outputs) -> list[_Kind]:
         """Invalid rows get their answers here."""
-        place = _as_slice(rows)
-        leaves, structure = jax.tree.flatten(market_of(block, place, words))
-        padded = np.ones((len(leaves), _PREPARED_ROWS))
-        for line, leaf in zip(padded, leaves, strict=True):
-            line[: len(rows)] = leaf
-        prepared, facts = kernels.prepare(
-            structure, words["scheduled_family"], padded, self._devices
+        kinds: dict[Any, _Kind] = {}
+
+        def keep(kind: _Kind, place: Place, markets: Packed, packed_facts: Packed) -> None:
+            facts = packed_facts.unpacked()
+            kind.markets.lines[:, place] = markets.lines
+            kind.is_member[place] = facts.status == Status.OK.value
+            kind.fades[place] = facts.density_starts_from_zero
+            for name in ("status", *BOUNDS):
+                outputs[name][place] = getattr(facts, name)
+
+        for group in groups(block, ("scheduled_family", "bursty_family")):
+            fields, given = jax.tree.flatten(market_of(block, slice(None), group.words))
+            stage = _Stage(
+                partial(self.chunks.for_markets, len(group.rows)),
+                partial(kernels.preparing, given, group.words["scheduled_family"]),
+            )
+            structure = stage.start()[0].structure
+            if structure not in kinds:
+                masks = np.zeros((2, block.rows), bool)
+                kinds[structure] = _Kind(_room(structure, block.rows, "float64"), *masks)
+            markets = Packed(lines=fields, structure=given)
+            self._run(stage, group.rows, [markets], (), partial(keep, kinds[structure]))
+        self._give_up(np.flatnonzero(outputs["status"]), None, outputs)
+        return [kind for kind in kinds.values() if kind.is_member.any()]
+
+    def _jobs(self, block: Block, kind: _Kind) -> Iterator[_Job]:
+        jobs: dict[Any, _Job] = {}
+        for group, fades in product(groups(block, ("policy", "risk")), (True, False)):
+            rows = group.rows[(kind.is_member & (kind.fades == fades))[_as_place(group.rows)]]
+            if len(rows):
+                rule, market = rule_for(**group.words), kind.markets.unpacked()
+                plan = methods(rule, market, fades=fades, menus=self._options.menus)
+                flags, first = jax.tree.flatten(plan[0].rule)
+                room = _room(first, block.rows, self._options.dtype).lines
+                job = jobs.get(first) or _Job(rows[:0], plan, room)
+                job.flags[:, _as_place(rows)] = np.array(flags)[:, None]
+                jobs[first] = job._replace(rows=np.concatenate([job.rows, rows]))
+        return iter(jobs.values())
+
+    def _set_up(
+        self, stage: _Stage, markets: Packed, rows: Rows, settings: Packed
+    ) -> NDArray[np.bool_]:
+        """Fill in `settings`. Returns the rows that float32 did not round into invalid ones."""
+        is_held = np.zeros(markets.lines.shape[1], bool)
+
+        def keep(place: Place, found: Packed, holds: Packed) -> None:
+            settings.lines[:, place], is_held[place] = found.lines, holds.unpacked()
+
+        self._run(stage, rows, [markets], (), keep)
+        return is_held
+
+    def _finish(self, job: _Job, settings: Packed, kind: _Kind, outputs: Outputs) -> None:
+        def keep(place: Place, totals: Packed, *menus: NDArray[Any]) -> None:
+            *answers, outputs["status"][place] = totals.lines
+            for name, values in zip(self._answers, (*answers, *menus), strict=True):
+                outputs[name][place] = values
+
+        rows = job.rows
+        for method in job.methods:
+            stage = self._solving(settings, method, len(rows))
+            rules = Packed(lines=job.flags, structure=jax.tree.structure(method.rule))
+            if method.branches:
+                rows = _by_regime(rows, kind.markets)
+            for attempts, refines_fees in method.efforts:
+                effort = np.int32(attempts), np.bool_(refines_fees)
+                self._run(stage, rows, [settings, rules], effort, keep)
+                rows = rows[outputs["status"][rows] != Status.OK.value]
+
+    def _solving(self, settings: Packed, method: Method, rows: int) -> _Stage:
+        rule, dtype = jax.tree.structure(method.rule), self._options.dtype
+        return _Stage(
+            partial(self.chunks.for_solving, rows, is_march=isinstance(method.rule, March)),
+            partial(kernels.solving, settings.structure, rule, self._types, dtype),
         )
-        fields[: len(prepared), place] = prepared[:, : len(rows)]
-        for name, values in zip(("status", *BOUNDS), facts, strict=True):
-            outputs[name][place] = values[: len(rows)]
-        invalid = rows[outputs["status"][place] != Status.OK]
-        for name in (*OUTPUTS, *(MENUS if self._types else ())):
-            outputs[name][invalid] = np.nan
 
-    def _solve_chunk(
+    def _give_up(self, rows: Rows, status: Status | None, outputs: Outputs) -> None:
+        for name in self._answers:
+            outputs[name][rows] = np.nan
+        if status is not None:
+            outputs["status"][rows] = status
+
+    def _run(
         self,
-        structure: Any,
-        fields: Fields,
-        filler: Fields,
-        outputs: Outputs,
-        attempts: int,
-        refines_fees: bool,
+        stage: _Stage,
         rows: Rows,
+        records: list[Packed],
+        scalars: tuple[Any, ...],
+        keep: Callable[..., None],
     ) -> None:
+        """Put some rows of the records through a kernel, and `keep` what comes out."""
+
+        def run_chunk(chunk: Chunk, kernel: Kernel, rows: Rows) -> None:
+            place = _as_place(rows)
+            padded = [_padded(record, place, len(rows), chunk.rows) for record in records]
+            results = kernel(np.int32(len(rows)), padded, *scalars)
+            keep(place, *(_first_rows(result, len(rows)) for result in results))
+
         while len(rows):
-            device_rows = self._padded_rows(-(-len(rows) // len(self._devices)))
-            size = device_rows * len(self._devices)
-            done, padded = rows[:size], filler.repeat(size, axis=1)
-            padded[:, : len(done)] = fields[: len(filler), _as_slice(done)]
+            chunk = stage.chunk()
+            # A short pass is shared among the threads, in whole blocks.
+            blocks = -(-len(rows) // (chunk.block_rows * self._threads))
+            size = chunk.rows if chunk.blocks == 1 else min(chunk.rows, blocks * chunk.block_rows)
+            pieces = (rows[at : at + size] for at in range(0, len(rows), size))
             try:
-                totals, *menus = kernels.solve(
-                    structure,
-                    padded,
-                    rows=len(done),
-                    types=self._types,
-                    dtype=self._options.dtype,
-                    attempts=attempts,
-                    refines_fees=refines_fees,
-                    devices=self._devices,
-                )
+                list(self._pool.map(partial(run_chunk, chunk, stage.kernel(chunk)), pieces))
+                return
             except jax.errors.JaxRuntimeError as error:
-                self._shrink(device_rows, error)
-                continue
-            place, rows = _as_slice(done), rows[size:]
-            *answers, status = totals[:, : len(done)]
-            # These rows are valid, so if the kernel disagrees, float32 could not hold them.
-            is_rounded_away = (status == Status.INVALID_PRICES) | (status == Status.INVALID_DEMAND)
-            outputs["status"][place] = np.where(is_rounded_away, Status.INACCURATE, status)
-            for name, values in zip((*OUTPUTS, *MENUS), (*answers, *menus), strict=False):
-                outputs[name][place] = values[: len(done)]
-
-    def _rows_that_fit(self) -> int:
-        points = max(self._types or 0, DEFAULT_TYPES)
-        if self._is_cpu:
-            rows = _CPU_CHUNK_ROWS * DEFAULT_TYPES // points * (1 if self._types else 2)
-        else:
-            memory = (self._devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
-            row_bytes = _LIVE_ARRAYS * points * np.dtype(self._options.dtype).itemsize
-            rows = min(memory // (self._threads * row_bytes), _MOST_DEVICE_ROWS)
-        return 1 << (max(rows, 1).bit_length() - 1)
-
-    def _chunk_rows(self, rows: int) -> int:
-        """On a CPU, padding is cheap, so every thread gets an equal share of a short pass."""
-        most = self.device_rows * len(self._devices)
-        if self._is_cpu and rows < 4 * most * self._threads:
-            chunks = self._threads * -(-rows // (most * self._threads))
-            return max(-(-rows // max(chunks, 1)), most // 8, 1)
-        return most
-
-    def _padded_rows(self, rows: int) -> int:
-        """One of a few chunk lengths, since each is compiled anew."""
-        size = self.device_rows
-        while size // 8 >= max(rows, _LEAST_DEVICE_ROWS):
-            size //= 8
-        return size
-
-    def _shrink(self, device_rows: int, error: Exception) -> None:
-        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
-            raise error
-        if device_rows == 1:
-            raise JobError(
-                "The device has too little memory for a single row. Ask for fewer types, or free "
-                "the device from other programs."
-            ) from error
-        self.device_rows = min(self.device_rows, device_rows // 2)
+                if not is_out_of_memory(error):
+                    raise
+                self.chunks.shrink(chunk, error)
 
 
-def _by_regime(rows: Rows, market: Market) -> Rows:
-    """Alike rows side by side, since a chunk takes every path that any of its rows needs."""
+def _room(structure: Any, rows: int, dtype: str) -> Packed:
+    """Rows that stay unused take no memory."""
+    return Packed(lines=np.empty((structure.num_leaves, rows), dtype), structure=structure)
+
+
+def _padded(record: Packed, place: Place, rows: int, size: int) -> Packed:
+    """Some rows, and then copies of the last, which can hold up no loop for longer."""
+    lines = np.empty((len(record.lines), size), record.lines[0].dtype)
+    if isinstance(record.lines, np.ndarray):
+        lines[:, :rows] = record.lines[:, place]
+    else:
+        for line, values in zip(lines, record.lines, strict=True):
+            line[:rows] = values[place]
+    lines[:, rows:] = lines[:, rows - 1 : rows]
+    return Packed(lines=lines, structure=record.structure)
+
+
+def _first_rows(result: Any, rows: int) -> Any:
+    if isinstance(result, Packed):
+        return Packed(lines=result.lines[:, :rows], structure=result.structure)
+    return result[:rows]
+
+
+def _by_regime(rows: Rows, markets: Packed) -> Rows:
+    """Alike rows side by side, since a block takes every path that any of its rows needs."""
     with np.errstate(all="ignore"):
-        regime = market.bursty.regime()[rows].astype(np.float32)
+        regime = markets.unpacked().bursty.regime()[rows].astype(np.float32)
     # The leading bits of a float sort it closely enough, and ten times as fast.
     return rows[np.argsort((regime.view(np.int32) >> 16).astype(np.int16), kind="stable")]
 
 
-def _filler(structure: Any) -> Fields:
-    """The fields of an easy row, to fill up a short chunk."""
-    market, rule = structure.unflatten([0.0] * structure.num_leaves)
-    scheduled, bursty = type(market.scheduled), type(market.bursty)
-    easy = Market(
-        **PRICES, scheduled=scheduled(**scheduled.STAND_IN), bursty=bursty(**bursty.STAND_IN)
-    )
-    return np.array(jax.tree.leaves((easy, rule)))[:, None]
-
-
-def _as_slice(rows: Rows) -> Rows | slice:
+def _as_place(rows: Rows) -> Place:
     """Consecutive rows are copied much faster as a slice."""
-    return slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+    return slice(rows[0], rows[-1] + 1) if is_run else rows

@@ -1,137 +1,173 @@
-"""The model's functions, compiled for chunks of rows on given devices."""
+"""The three stages of solving, as kernels for chunks of rows.
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+They are apart so that each is compiled once: every family that turns into another shares the
+last two, and every policy the first two.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.typing import NDArray
 
-from jaxcontract.batch import kernel_cache
 from jaxcontract.batch.block import MENUS, OUTPUTS
+from jaxcontract.batch.compiler import Kernel
 from jaxcontract.batch.markets import with_default_bounds
-from jaxcontract.model.market import Market
-from jaxcontract.model.policies.rule import Effort
-from jaxcontract.model.solve import answer
-
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core has a chunk of its own already, so splitting a chunk's loops only adds waiting.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-
-_compiled: dict[str, Any] = {}
-_compiling = threading.Lock()
+from jaxcontract.model.policies.rule import Effort, Setting
+from jaxcontract.model.solve import apply_rule
+from jaxcontract.model.terms import Status
+from jaxcontract.numerics.control import map_first_blocks
+from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.pytree import columns, pytree, static
 
 
-@contextmanager
-def own_settings() -> Iterator[None]:
-    """JAX as a sweep needs it, for this thread alone, whatever the caller has set."""
-    with ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(jax.transfer_guard("allow"))
-        for switch in (jax.debug_nans, jax.debug_infs, jax.disable_jit):
-            stack.enter_context(switch(False))
-        yield
+@pytree
+class Packed:
+    """A record of equally long arrays as the lines of one, which is far cheaper to pass around."""
+
+    lines: Any
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, record: Any, dtype: Any) -> Self:
+        leaves, structure = jax.tree.flatten(record)
+        lines = jnp.stack([leaf.ravel().astype(dtype) for leaf in leaves])
+        return cls(lines=lines, structure=structure)
+
+    def unpacked(self) -> Any:
+        return self.structure.unflatten(list(self.lines))
 
 
-@cache
-def prepared_kind(structure: Any) -> Market:
-    """A market of the families that `prepare` turns these into, with no values."""
-    with own_settings():
-        return jax.eval_shape(_canonical, structure.unflatten([1.0] * structure.num_leaves))[0]
+class Facts(NamedTuple):
+    """What preparing tells of each row."""
+
+    status: Any
+    scheduled_low: Any
+    scheduled_high: Any
+    density_starts_from_zero: Any
 
 
-def _canonical(market: Market) -> tuple[Market, Array]:
-    market, status = market.prepared()
-    return replace(market, scheduled=market.scheduled.canonical()), status
+class Chunk(NamedTuple):
+    """The shape for which a kernel is compiled."""
+
+    block_rows: int
+    blocks: int
+    """On each device. A kernel works through them in turn, and skips those that are all padding."""
+    devices: Sequence[Any]
+    is_light: bool
+
+    @property
+    def rows(self) -> int:
+        return self.block_rows * self.blocks * len(self.devices)
 
 
-def prepare(
-    structure: Any, scheduled_family: str, fields: NDArray[np.float64], devices: Sequence[Any]
-) -> tuple[NDArray[np.float64], ...]:
-    """The fields of the prepared market, and each row's status and bounds. Rows are columns here.
+def preparing(market: Any, scheduled_family: str, chunk: Chunk) -> Kernel:
+    """From markets as they were given to those that the solver takes, and their `Facts`.
 
-    This is apart from solving so that validity is judged in float64, invalid rows are never solved,
-    and a family that turns into another shares its kernel.
+    Validity is judged here, in float64, and invalid rows go no further.
     """
 
-    def kernel(fields: Array) -> tuple[Array, Array]:
-        market = with_default_bounds(structure.unflatten(list(fields)), scheduled_family)
-        prepared, status = _canonical(market)
-        facts = [status.astype(fields.dtype), market.scheduled.low, market.scheduled.high]
-        return jnp.stack(jax.tree.leaves(prepared)), jnp.stack(facts)
+    def prepare(given: Packed) -> tuple[Packed, Packed]:
+        bounded = with_default_bounds(given.unpacked(), scheduled_family)
+        market, status = bounded.prepared()
+        scheduled, origin = bounded.scheduled, market.bursty.law().origin()
+        facts = Facts(status, scheduled.low, scheduled.high, origin.starts_from_zero)
+        market = replace(market, scheduled=market.scheduled.canonical())
+        return Packed.of(market, float), Packed.of(facts, float)
 
-    return _run(f"prepare {structure}", kernel, devices[:1], fields)
+    return _kernel("prepare", prepare, [(market, "float64")], chunk)
 
 
-def solve(
-    structure: Any,
-    fields: NDArray[np.float64],
-    *,
-    types: int | None,
-    dtype: str,
-    rows: int,
-    attempts: int,
-    refines_fees: bool,
-    devices: Sequence[Any],
-) -> tuple[NDArray[Any], ...]:
-    """`OUTPUTS` and the status in one array, then any `MENUS`, for a market and its rule.
+def setting(market: Any, dtype: str, chunk: Chunk) -> Kernel:
+    """From prepared markets to their `Setting`, and whether `dtype` can hold each."""
 
-    Columns of `fields` after the first `rows` are padding.
-    """
-    is_cpu = devices[0].platform == "cpu"
+    def set_up(prepared: Packed) -> tuple[Packed, Packed]:
+        market = jax.tree.map(lambda leaf: leaf.astype(dtype), prepared.unpacked())
+        status = jnp.zeros_like(market.r)
+        if market.r.dtype != prepared.lines.dtype:
+            market, status = market.prepared()
+        found = together(Setting.of(columns(market)))
+        return Packed.of(found, dtype), Packed.of(status == Status.OK, dtype)
 
-    def kernel(
-        fields: Array, rows: Array, attempts: Array, refines_fees: Array
-    ) -> tuple[Array, ...]:
-        market, rule = structure.unflatten(list(fields.astype(dtype)))
-        rule = jax.tree.map(lambda flag: flag[:, None] > 0, rule)
-        answers = answer(
-            market,
-            rule,
-            types,
-            Effort(attempts, refines_fees, is_cpu, rows if len(devices) == 1 else None),
-        )
-        totals = jnp.stack([answers[name].astype(dtype) for name in (*OUTPUTS, "status")])
+    return _kernel(f"setting {dtype}", set_up, [(market, "float64")], chunk)
+
+
+def solving(setting: Any, rule: Any, types: int | None, dtype: str, chunk: Chunk) -> Kernel:
+    """From settings, rules and an effort to `OUTPUTS` and the status, and any `MENUS`."""
+    is_cpu = chunk.devices[0].platform == "cpu"
+
+    def solve(setting: Packed, rule: Packed, attempts: Array, refines_fees: Array) -> Any:
+        flags = jax.tree.map(lambda flag: flag[:, None] > 0, rule.unpacked())
+        effort = Effort(attempts, refines_fees, is_cpu)
+        answers = apply_rule(columns(setting.unpacked()), flags, types, effort)
+        totals = Packed.of([answers[name] for name in (*OUTPUTS, "status")], dtype)
         return totals, *(answers[name] for name in MENUS if types)
 
-    scalars = np.int32(rows), np.int32(attempts), np.bool_(refines_fees)
-    key = f"solve {structure} {types} {dtype}"
-    if len(devices) == 1:
-        return _run(key, kernel, devices, fields, *scalars)
-    by_row = (PartitionSpec("rows"),)
-    spread = jax.shard_map(
-        kernel,
-        mesh=Mesh(np.array(devices), "rows"),
-        in_specs=(PartitionSpec(None, "rows"), *[PartitionSpec()] * len(scalars)),
-        out_specs=(PartitionSpec(None, "rows"), *(by_row * len(MENUS) if types else ())),
-    )
-    return _run(key, spread, devices, fields, *scalars)
+    inputs = [(setting, dtype), (rule, dtype)]
+    return _kernel(f"solve {types}", solve, inputs, chunk, np.int32(0), np.False_)
 
 
-def _run(
-    key: str, kernel: Callable[..., Any], devices: Sequence[Any], fields: Any, *scalars: Any
-) -> tuple[NDArray[Any], ...]:
-    def build() -> Any:
-        mesh = Mesh(np.array(devices), "rows")
-        places = [PartitionSpec(None, "rows"), *[PartitionSpec()] * len(scalars)]
-        jitted = jax.jit(kernel, in_shardings=[NamedSharding(mesh, place) for place in places])
-        options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
-        return jitted.lower(fields, *scalars).compile(options)
+def _kernel(
+    name: str,
+    function: Callable[..., Any],
+    inputs: list[tuple[Any, str]],
+    chunk: Chunk,
+    *scalars: Any,
+) -> Kernel:
+    """A kernel that takes the rows that matter, a `Packed` for each input, and the scalars.
 
-    key = f"{key} {fields.shape} {[(each.device_kind, each.id) for each in devices]}"
-    with own_settings():
-        if key not in _compiled:
-            with _compiling:  # or every thread would compile it
-                if key not in _compiled:
-                    _compiled[key] = kernel_cache.fetch(key, build, devices)
-        return tuple(map(np.asarray, _compiled[key](fields, *scalars)))
+    Inputs are given by their structure and type.
+    """
+
+    def in_blocks(rows: Array, records: list[Packed], *scalars: Array) -> Any:
+        if chunk.blocks == 1:
+            return function(*records, *scalars)
+        return _by_rows(
+            map_first_blocks(
+                lambda block: _by_rows(function(*_by_rows(block), *scalars)),
+                _by_rows(records),
+                chunk.block_rows,
+                rows,
+            )
+        )
+
+    def lower(program_name: str) -> Any:
+        mesh, whole = Mesh(np.array(chunk.devices), "rows"), PartitionSpec()
+        places = whole, PartitionSpec(None, "rows"), *[whole] * len(scalars)
+        records = [
+            Packed(lines=jax.ShapeDtypeStruct((tree.num_leaves, chunk.rows), dtype), structure=tree)
+            for tree, dtype in inputs
+        ]
+        arguments = np.int32(0), records, *scalars
+
+        def program(*arguments: Any) -> Any:
+            if len(chunk.devices) == 1:
+                return in_blocks(*arguments)
+            spread = jax.shard_map(
+                lambda *each: _by_rows(in_blocks(*each)),
+                mesh=mesh,
+                in_specs=places,
+                out_specs=PartitionSpec("rows"),
+                check_vma=False,
+            )
+            return _by_rows(spread(*arguments))
+
+        program.__name__ = program_name
+        shardings = [NamedSharding(mesh, place) for place in places]
+        return jax.jit(program, in_shardings=shardings).lower(*arguments)
+
+    key = f"{name} {inputs} {chunk.block_rows} {chunk.blocks}"
+    return Kernel.get(key, lower, chunk.devices, is_light=chunk.is_light)
+
+
+def _by_rows(tree: Any) -> Any:
+    """Turn each `Packed`, so that its rows come first like those of a menu, or turn it back."""
+
+    def turn(node: Any) -> Any:
+        return replace(node, lines=node.lines.T) if isinstance(node, Packed) else node
+
+    return jax.tree.map(turn, tree, is_leaf=lambda node: isinstance(node, Packed))

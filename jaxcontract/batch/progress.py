@@ -1,9 +1,37 @@
-"""The progress bar of a sweep."""
+"""What a person sees while waiting."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_compilations: list[None] = []
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Have any progress bar say that this is what it waits for."""
+    _compilations.append(None)
+    try:
+        yield
+    finally:
+        _compilations.pop()
+
+
+@contextmanager
+def spinner(text: str) -> Iterator[None]:
+    """Show a line on a terminal until the work is done."""
+    if not is_terminal():
+        yield
+        return
+
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+
+    line, console = Spinner("line", text), Console(stderr=True)
+    with Live(line, console=console, transient=True, redirect_stdout=False, refresh_per_second=4):
+        yield
 
 
 def is_terminal() -> bool:
@@ -20,10 +48,14 @@ def progress_bar(total: int, done: int, *, shown: bool) -> Iterator[Callable[[in
     from rich import progress
     from rich.console import Console
 
+    class Rate(progress.ProgressColumn):
+        def render(self, task: progress.Task) -> str:
+            return "compiling" if _compilations else task.fields["rate"]
+
     bar = progress.Progress(
         progress.BarColumn(bar_width=24),
         progress.TextColumn("{task.completed:,.0f} of {task.total:,} rows"),
-        progress.TextColumn("{task.fields[rate]}"),
+        Rate(),
         progress.TimeRemainingColumn(),
         progress.TextColumn("left"),
         console=Console(stderr=True),

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, WORDS, Block, Options, Outputs
+from jaxcontract.batch.compiler import own_settings
 from jaxcontract.batch.engine import Engine
-from jaxcontract.batch.kernels import own_settings
 from jaxcontract.batch.markets import groups, market_of
 from jaxcontract.batch.parameters import PARAMETERS
 from jaxcontract.model.solution import Solution

@@ -1,4 +1,4 @@
-"""The command line's cache of compiled code. The library never switches one on by itself."""
+"""JAX's own cache of compiled code, for the commands that run more than a sweep."""
 
 import os
 import sys
@@ -6,44 +6,27 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-_MOST_JAX_BYTES = 2**29
+_MOST_BYTES = 2**29
 
 
 def enable_compilation_cache() -> None:
-    """Keep compiled code in a folder that only this user can write, if there is such a place."""
+    """This changes JAX's settings, which is why the library never does it."""
     from jaxcontract.batch import kernel_cache
 
-    folder = _private_folder()
-    kernel_cache.use_folder(folder)
-    if folder is not None and "jax" not in sys.modules:
-        # For all but the kernels of sweeps. JAX reads these when it loads.
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "jax"))
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    folder = kernel_cache.folder()
+    if folder is not None and "jax" not in sys.modules:  # JAX reads these when it loads
+        own = folder / "jax" / kernel_cache.processor_name()
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(own))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        _trim(folder / "jax")
-
-
-def _private_folder() -> Path | None:
-    named = os.environ.get("JAXCONTRACT_CACHE")
-    if named == "":
-        return None
-    with suppress(OSError, RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = Path(named or Path(home) / "jaxcontract")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-        if sys.platform == "win32" or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
-            return folder
-    return None
+        _trim(own.parent)
 
 
 def _trim(folder: Path) -> None:
     with suppress(OSError):
-        files = sorted(
-            (path.stat().st_mtime, path.stat().st_size, path) for path in folder.iterdir()
-        )
+        files = [(path.stat(), path) for path in folder.rglob("*") if path.is_file()]
         kept = 0
-        for _, size, path in reversed(files):
-            kept += size
-            if kept > _MOST_JAX_BYTES:
+        for facts, path in sorted(files, key=lambda each: -each[0].st_mtime):
+            kept += facts.st_size
+            if kept > _MOST_BYTES:
                 path.unlink()

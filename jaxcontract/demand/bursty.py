@@ -10,6 +10,16 @@ from jaxcontract.demand.family import Demand, elementwise, only_probabilities
 from jaxcontract.numerics.pytree import Real
 
 
+class Density(NamedTuple):
+    """The part of a `Point` that takes no tail probability, and so is cheap."""
+
+    margin: Array
+    pdf: Array
+    stretch: Array
+    decay: Array
+    bend: Array
+
+
 class Point(NamedTuple):
     """A law at the margin z(u). Derivatives are with respect to u."""
 
@@ -47,6 +57,10 @@ class Origin(NamedTuple):
     pdf_slope: Array
     has_atom: bool
 
+    @property
+    def starts_from_zero(self) -> Array:
+        return (self.pdf == 0) & (not self.has_atom)
+
 
 class Quantile(NamedTuple):
     """A law at a given probability."""
@@ -63,10 +77,20 @@ class Quantile(NamedTuple):
 class Law(Protocol):
     """A bursty distribution with its constants worked out, in a coordinate u that suits it.
 
-    The law is smooth in u, and u rises with z.
+    The law is smooth in u, and u rises with z. Both z' and (log g)' are linear in z, so a
+    `Density` determines all its own derivatives.
     """
 
+    @property
+    def growth(self) -> float:
+        """z''/z', a constant."""
+
     def at(self, u: Array) -> Point: ...
+
+    def density(self, u: Array) -> Density: ...
+
+    def mean_below(self, cdf: Any, mass: Any) -> Array:
+        """E(ε; ε ≤ z), from G and G' there. It is linear in both."""
 
     def coordinate(self, margin: Array) -> Array:
         """The u of a positive margin."""

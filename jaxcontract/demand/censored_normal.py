@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcontract.demand.bursty import Bursty, Origin, Point, Quantile
-from jaxcontract.numerics.elementary import clamp
+from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
+from jaxcontract.numerics.elementary import clamp, fast_exp
 from jaxcontract.numerics.normal import SQRT_TAU, mills_ratio
 from jaxcontract.numerics.pytree import Real, pytree
 
@@ -64,6 +64,18 @@ class CensoredNormalLaw(NamedTuple):
     centre: Array
     zero: _Tail
 
+    @property
+    def growth(self) -> float:
+        return 0.0
+
+    def density(self, u: Array) -> Density:
+        t = u - self.centre
+        pdf = fast_exp(-t * t / 2 - math.log(SQRT_TAU) - self.log_std)
+        return Density(self.std * u, pdf, self.std, -t, -jnp.ones_like(t))
+
+    def mean_below(self, cdf: Any, mass: Any) -> Array:
+        return self.std * (self.centre * (cdf - self.zero.cdf) - (mass - self.zero.density))
+
     def at(self, u: Array) -> Point:
         t = u - self.centre
         tail, is_upper = _Tail.beyond(t), t > 0
@@ -78,7 +90,7 @@ class CensoredNormalLaw(NamedTuple):
             log_pdf=tail.log_density - self.log_std,
             mass=tail.density,
             stretch=self.std,
-            growth=0.0,
+            growth=self.growth,
             decay=-t,
             bend=-jnp.ones_like(self.std),
         )

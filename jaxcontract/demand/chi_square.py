@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.demand.bursty import Bursty, Origin, Point, Quantile
+from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
 from jaxcontract.numerics import gamma
 from jaxcontract.numerics.elementary import clamp, eps, fast_exp, is_double, tiny
 from jaxcontract.numerics.fusion import together
@@ -52,6 +52,19 @@ class GammaLaw(NamedTuple):
     def of(cls, a: Array, mean: Array) -> "GammaLaw":
         return cls(a, mean, jnp.log(mean), gamma.log_peak(a), 1 / a, gamma.upper_from(a))
 
+    @property
+    def growth(self) -> float:
+        return 1.0
+
+    def density(self, u: Array) -> Density:
+        a, share = self.a, fast_exp(u)
+        pdf = fast_exp(self.log_peak - a * gamma.deviance(u, share) - u - self.log_mean)
+        return Density(self.mean * share, pdf, self.mean * share, a - 1 - a * share, -a * share)
+
+    def mean_below(self, cdf: Any, mass: Any) -> Array:
+        return self.mean * (cdf - mass * self.inverse_a)
+
+    @jax.jit  # traced and differentiated once for each shape, not once for each use
     def at(self, u: Array) -> Point:
         a, share = self.a, fast_exp(u)
         log_mass = self.log_peak - a * gamma.deviance(u, share)
@@ -72,7 +85,7 @@ class GammaLaw(NamedTuple):
             log_pdf=log_mass - u - self.log_mean,
             mass=mass,
             stretch=margin,
-            growth=1.0,
+            growth=self.growth,
             decay=a - 1 - a * share,
             bend=-a * share,
         )
@@ -113,7 +126,7 @@ class GammaLaw(NamedTuple):
 
     def origin(self) -> Origin:
         a, rate = self.a, self.a / self.mean
-        pdf = jnp.select([a < 1, a == 1], [jnp.inf, rate], 0)
+        pdf = jnp.where(a < 1, jnp.inf, jnp.where(a == 1, rate, 0))
         slope = jnp.select(
             [a < 1, a == 1, a < 2, a == 2], [-jnp.inf, -(rate**2), jnp.inf, rate**2], 0
         )

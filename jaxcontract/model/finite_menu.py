@@ -17,6 +17,7 @@ from jaxcontract.model.solve import Answers, expectations
 from jaxcontract.model.terms import MOST_ITEMS, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.pytree import columns, pytree, static
+from jaxcontract.numerics.rowwise import rowwise
 
 _TABLES_AT_ONCE = 48
 """The search keeps a table of 1.6 MB for each market and item."""
@@ -59,7 +60,8 @@ def finite_menu(market: Market, *, items: int, risk: str = "db") -> FiniteMenu:
 
 @partial(jax.jit, static_argnames="items")
 def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) -> Answers:
-    def search(market: Market) -> Answers:
+    def search(given: tuple[Market, Array]) -> Answers:
+        market, db_bears_risk = given[0], given[1][0]
         setting = Setting.of(columns(market))
         plan = best_plan(lax.stop_gradient(setting), db_bears_risk, items)
         cuts, reservation = plan.unfold(setting)
@@ -77,7 +79,8 @@ def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) ->
         }
 
     shape, (rows, status) = market.shape, market.rows().prepared()
-    found = map_blocks(search, rows, max(1, _TABLES_AT_ONCE // items))
+    search_all = rowwise(lambda given: map_blocks(search, given, max(1, _TABLES_AT_ONCE // items)))
+    found = search_all((rows, jnp.full(status.shape, db_bears_risk)))
     is_valid, is_accurate = status == Status.OK, (found.pop("error") < 1).reshape(shape)
 
     def unflatten(leaf: Array) -> Array:

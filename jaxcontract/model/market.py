@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcontract.demand.bursty import Bursty
@@ -71,11 +72,8 @@ class Market:
         has_prices &= (self.r >= self.s) & (self.s > self.w) & (self.w > self.c) & (self.c > 0)
         has_demand = self.scheduled.is_valid() & self.bursty.is_valid()
         has_demand &= self.bursty.at_price(self.s).is_valid()
-        return jnp.select(
-            [~has_prices, ~has_demand],
-            [jnp.int8(Status.INVALID_PRICES), jnp.int8(Status.INVALID_DEMAND)],
-            jnp.int8(Status.OK),
-        )
+        status = jnp.where(has_demand, np.int8(Status.OK), np.int8(Status.INVALID_DEMAND))
+        return jnp.where(has_prices, status, np.int8(Status.INVALID_PRICES))
 
 
 def checked(market: Market) -> Market:

@@ -12,11 +12,11 @@ from jax import Array, lax
 from jaxcontract.errors import InputError, check_count
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.policies.rule import Effort, Rule
+from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.pool import check_pooling, pool_items
 from jaxcontract.model.profits import Usage, device_value, network_profit, usage
 from jaxcontract.model.solution import Item, describe
-from jaxcontract.model.solve import ATTEMPTS, answer
+from jaxcontract.model.solve import answer_at
 from jaxcontract.model.terms import CONTRACTS, DEFAULT_TYPES, SIMULATION_SIZES, Status
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import Real, aligned, as_arrays, pytree, static
@@ -216,9 +216,7 @@ def _take_items(
     if menu is None:
         low, high = market.scheduled.low, market.scheduled.high
         listed = jnp.linspace(low, high, DEFAULT_TYPES * devices_choose).clip(low, high)
-        found = answer(
-            given, rule, jnp.concatenate([xi, listed])[None], Effort(ATTEMPTS, True, False)
-        )
+        found = answer_at(given, rule, jnp.concatenate([xi, listed])[None])
     else:
         found = vars(menu)
     solved = {name: found[name][0] for name in (*_PROFITS, "status")}

@@ -19,13 +19,15 @@ from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps
+from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Real, aligned, as_arrays, columns, common_shape
+from jaxcontract.numerics.rowwise import rowwise
 
 Answers = dict[str, Array]
 Shape = tuple[int, ...]
 
-ATTEMPTS, _PROFIT_ATTEMPTS = 48, 16
-"""The most panels to try with adaptive fees, and without. A gradient pays even for those unused."""
+ATTEMPTS = 64
+"""The most panels that an integral may try."""
 _LEAST_POINTS = 32
 _CPU_CHUNK_POINTS = 512 * DEFAULT_TYPES
 """A CPU solves a large batch in chunks of about this many types, as a sweep does."""
@@ -64,12 +66,21 @@ def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract"
 
 
 def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
-    """The fields of a solution, for a market with one axis. All solving passes through here.
+    """The fields of a solution, for a market with one axis.
 
     `types` is a number of even types, each row's own types, or None for no menu.
     """
     market, status = market.prepared()
-    setting = Setting.of(columns(market))
+    answers = apply_rule(Setting.of(together(columns(market))), rule, types, effort)
+    is_valid, verdict = status == Status.OK, answers.pop("status")
+    return {
+        **{name: jnp.where(is_valid, values.T, jnp.nan).T for name, values in answers.items()},
+        "status": jnp.where(is_valid, verdict, status),
+    }
+
+
+def apply_rule(setting: Setting, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
+    """`answer` for valid markets. All solving passes through here, and is judged here."""
     market, scheduled = setting.market, setting.market.scheduled
     if isinstance(types, int):
         shares = jnp.asarray(np.linspace(0, 1, types)[None], market.r.dtype)
@@ -97,25 +108,27 @@ def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort
     is_accurate = (error < setting.money_tolerance) & jnp.isfinite(totals["db_profit"])
     is_accurate &= outcome.spectrum_error < setting.spectrum_tolerance
     verdict = jnp.where(jnp.isnan(error), Status.NOT_CONVERGED, Status.INACCURATE)
-    verdict = jnp.where(is_accurate, Status.OK, verdict).astype(status.dtype)[:, 0]
-
-    is_valid = status == Status.OK
+    totals["status"] = jnp.where(is_accurate, Status.OK, verdict).astype(np.int8)
     menus = {} if xi is None else {"xi": xi, "reservation": outcome.reservation, "fee": outcome.fee}
-    return {
-        **{name: jnp.where(is_valid, total[:, 0], jnp.nan) for name, total in totals.items()},
-        **{name: jnp.where(is_valid[:, None], menu, jnp.nan) for name, menu in menus.items()},
-        "status": jnp.where(is_valid, verdict, status),
-    }
+    return {name: total[:, 0] for name, total in totals.items()} | menus
+
+
+def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
+    """`answer` for each row's own types, in a form that has derivatives."""
+
+    def solve_rows(given: tuple[tuple[Market, Array], Rule], is_cpu: bool) -> Answers:
+        (market, xi), rule = given
+        return answer(market, rule, xi, Effort(ATTEMPTS, True, is_cpu))
+
+    return _by_platform(solve_rows, (rows, xi), rule, xi.shape[1])
 
 
 @partial(jax.jit, static_argnames="types")
 def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
-    shape = market.shape
-    answers = _by_platform(
-        lambda rows, is_cpu: answer(rows, rule, types, Effort(_PROFIT_ATTEMPTS, False, is_cpu)),
-        market.rows(),
-        types or 0,
-    )
+    def solve_rows(given: tuple[Market, Rule], is_cpu: bool) -> Answers:
+        return answer(*given, types, Effort(ATTEMPTS, False, is_cpu))
+
+    answers, shape = _by_platform(solve_rows, market.rows(), rule, types or 0), market.shape
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
 
 
@@ -132,11 +145,7 @@ def _to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Mar
 
 @jax.jit
 def _items(rows: Market, types: Array, rule: Rule) -> Item:
-    answers = _by_platform(
-        lambda part, is_cpu: answer(part[0], rule, part[1], Effort(ATTEMPTS, True, is_cpu)),
-        (rows, types),
-        types.shape[1],
-    )
+    answers = answer_at(rows, rule, types)
     status = answers["status"][:, None]
     is_outside = (answers["xi"] != types) & (status != Status.INVALID_PRICES)
     return Item(
@@ -154,12 +163,18 @@ def _from_rows(found: Item, shape: Shape, order: Shape) -> Item:
     )
 
 
-def _by_platform(function: Any, rows: Any, points: int) -> Answers:
+def _by_platform(function: Any, rows: Any, rule: Rule, points: int) -> Answers:
     most = max(1, _CPU_CHUNK_POINTS // max(points, DEFAULT_TYPES))
-    if len(jax.tree.leaves(rows)[0]) <= most:
-        return function(rows, False)
-    return lax.platform_dependent(
-        rows,
-        cpu=lambda rows: map_blocks(lambda block: function(block, True), rows, most),
-        default=lambda rows: function(rows, False),
-    )
+
+    @rowwise
+    def in_chunks(given: tuple[Any, Rule]) -> Answers:
+        if len(jax.tree.leaves(given)[0]) <= most:
+            return function(given, False)
+        return lax.platform_dependent(
+            given,
+            cpu=lambda given: map_blocks(lambda block: function(block, True), given, most),
+            default=lambda given: function(given, False),
+        )
+
+    count = len(jax.tree.leaves(rows)[0])
+    return in_chunks((rows, jax.tree.map(lambda flag: jnp.full((count, 1), flag), rule)))

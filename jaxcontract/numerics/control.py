@@ -10,6 +10,13 @@ from jax.custom_batching import custom_vmap
 
 Value = TypeVar("Value")
 
+_FEW_ROWS = 8
+
+
+def has_few_rows(array: Array) -> bool:
+    """Whether a shortcut would take longer to compile than it could save on these."""
+    return array.ndim == 2 and len(array) <= _FEW_ROWS
+
 
 @custom_vmap
 def anywhere(mask: Array) -> Array:

@@ -59,6 +59,7 @@ def transform(values: Array, matrix: NDArray[np.float64]) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def fast_exp(x: Array) -> Array:
     """eˣ for x up to 709. On a CPU, XLA's own takes twice as long in float64, since it divides."""
     if not is_double(x):
@@ -76,7 +77,9 @@ def _exp_from_bits(x: Array) -> Array:
     # eˣ = 2ⁿ·eʳ with |r| ≤ log(2)/2. The first part of log 2 is short, so n times it is exact.
     n = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - n * _LOG_2[0] - n * _LOG_2[1]
-    power = lax.bitcast_convert_type((n.astype(jnp.int64) + 1023) << 52, jnp.float64)
+    # Adding 2⁵² leaves an integer in the last bits. AVX2 has no conversion that would do so.
+    bits = lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64)
+    power = lax.bitcast_convert_type(bits << 52, jnp.float64)
     return jnp.where(x < -708, 0, polynomial(_EXP_SERIES, r) * power)
 
 

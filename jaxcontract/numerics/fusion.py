@@ -4,6 +4,7 @@ There each loop has one result, and a chain of cheap operations is repeated in e
 needs it. JAX 0.10 ignores `optimization_barrier` for this.
 """
 
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +16,7 @@ Tree = TypeVar("Tree")
 
 
 @jax.custom_jvp
+@jax.jit
 def once(x: Array) -> Array:
     """x, computed a single time. XLA never repeats a division."""
     return lax.platform_dependent(x, cpu=lambda x: x / jnp.where(x == x, 1, x), default=lambda x: x)
@@ -24,25 +26,26 @@ once.defjvps(lambda tangent, _, x: tangent)
 
 
 @jax.custom_jvp
+@jax.jit
 def together(tree: Tree) -> Tree:
     """Float and Boolean arrays of one shape, computed in a single loop that shares their work.
 
-    Only a reduction can have several results, so each is taken as the sum of its two halves.
+    Only a reduction can have several results, so each is taken as the larger of two copies.
+    Scalars among the arrays are left as they are.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(
-        structure, lax.platform_dependent(leaves, cpu=_sum_of_halves, default=list)
-    )
+    arrays = [leaf for leaf in leaves if jnp.ndim(leaf)]
+    fused = iter(lax.platform_dependent(arrays, cpu=_larger_of_two, default=list) if arrays else ())
+    leaves = [next(fused) if jnp.ndim(leaf) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
-together.defjvp(lambda primals, tangents: (together(*primals), *tangents))
+@partial(together.defjvp, symbolic_zeros=True)
+def _together_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return together(*primals), *tangents
 
 
-def _sum_of_halves(leaves: list[Array]) -> Any:
-    def add(first: Array, second: Array) -> Array:
-        return first | second if first.dtype == bool else first + second
-
-    halves = [leaf if leaf.dtype == bool else leaf / 2 for leaf in leaves]
-    pairs = [jnp.broadcast_to(half, (2, *half.shape)) for half in halves]
-    zeros = [np.zeros((), leaf.dtype) for leaf in leaves]
-    return lax.reduce(pairs, zeros, lambda a, b: list(map(add, a, b)), (0,))
+def _larger_of_two(leaves: list[Array]) -> Any:
+    pairs = [jnp.broadcast_to(leaf, (2, *leaf.shape)) for leaf in leaves]
+    least = [np.array(False if leaf.dtype == bool else -np.inf, leaf.dtype) for leaf in leaves]
+    return lax.reduce(pairs, least, lambda a, b: list(map(lax.max, a, b)), (0,))

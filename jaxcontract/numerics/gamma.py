@@ -5,7 +5,7 @@ h = xᵃ·e⁻ˣ/Γ(a) = exp(log_peak(a) − a·deviance(u)).
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate
 from operator import mul
 from typing import Any
@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcontract.numerics.control import anywhere
+from jaxcontract.numerics.control import anywhere, branch, has_few_rows
 from jaxcontract.numerics.elementary import is_double, polynomial
+from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.normal import mills_ratio
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -46,6 +47,7 @@ def _stirling_series(inverse: Array) -> Array:
     return inverse * polynomial(_STIRLING, inverse * inverse)
 
 
+@jax.jit
 def deviance(u: Array, exp_u: Array) -> Array:
     """eᵘ − 1 − u."""
     is_near = jnp.abs(u) < _NEAR
@@ -58,24 +60,23 @@ def upper_from(a: Array) -> Array:
     return jnp.where(a < _LARGE, jnp.log(1 + (1 + 2 * jnp.sqrt(a)) / a), 0)
 
 
+@jax.jit
 def _tail_ratio(a: Array, u: Array, exp_u: Array, switch: Array) -> Array:
     """Q(a, x)/h above `switch = upper_from(a)`, and below it a·P(a + 1, x)/h = a·P(a, x)/h − 1."""
     is_central = (a >= _LARGE) & (jnp.abs(u) < _NEAR)
     is_far = (u > switch) & ~is_central
 
-    def mixed() -> Array:
-        ratio = jnp.zeros_like(u)
-        for needs, expansion, shape, point, spare in (
-            (~(is_central | is_far), _series, a, exp_u, 0.5),
-            (is_far, _continued_fraction, a, exp_u, 50),
-            (is_central, _uniform, jnp.maximum(a, _LARGE), u, 0),
-        ):
-            operands = shape, jnp.where(needs, point, spare)
-            values = lax.cond(anywhere(needs), expansion, lambda _, point: point, *operands)
-            ratio = jnp.where(needs, values, ratio)
-        return ratio
-
-    return lax.cond(anywhere(is_central | is_far), mixed, lambda: _series(a, exp_u))
+    ratio = jnp.zeros_like(u)
+    for needs, expansion, shape, point, spare in (
+        (~(is_central | is_far), _series, a, exp_u, 0.5),
+        (is_far, _continued_fraction, a, exp_u, 50),
+        (is_central, _uniform, jnp.maximum(a, _LARGE), u, 0),
+    ):
+        operands = shape, jnp.where(needs, point, spare)
+        is_needed = has_few_rows(u) or anywhere(needs)
+        values = branch(is_needed, partial(expansion, *operands), partial(jnp.zeros_like, u))
+        ratio = jnp.where(needs, values, ratio)
+    return ratio
 
 
 tail_ratio = jax.custom_jvp(_tail_ratio)
@@ -97,7 +98,6 @@ def _tail_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tu
 tail_ratio.defjvp(_tail_ratio_jvp, symbolic_zeros=True)
 
 
-@jax.jit
 def _series(a: Array, exp_u: Array) -> Array:
     """x/(a + 1)·(1 + x/(a + 2)·(1 + …)), from the inside, with one division for each block."""
     blocks, unit = (4 if is_double(a) else 3), 1 / (a + 1)
@@ -137,11 +137,11 @@ def _uniform(a: Array, u: Array) -> Array:
     for n in reversed(range(_UNIFORM_TERMS)):
         coefficients.insert(0, taylor[n + 1] + (n + 2) * inverse * coefficients[1])
     eta = u * jnp.sqrt(2 * polynomial(_DEVIANCE, u))
-    correction, root = polynomial(coefficients[:-2], eta), jnp.sqrt(a)
+    correction, root = polynomial(together(coefficients[:-2]), eta), jnp.sqrt(a)
     normal = mills_ratio(jnp.where(u > 0, eta, -eta) * root) * (
         jnp.exp(_stirling_series(inverse)) * root
     )
-    return jnp.where(u > 0, (normal + correction) * inverse, normal - correction - 1)
+    return jnp.where(u > 0, normal + correction, normal - correction - 1) / jnp.where(u > 0, a, 1)
 
 
 @cache

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.rowwise import split, varying
 
 _MOST_STEPS = 100
 _FREE_STEPS = 12
@@ -29,7 +30,10 @@ class Local(NamedTuple):
     noise: Any = 0.0
     """The rounding error of the value, within which no further step can help."""
     outputs: Callable[[Any], Any] = lambda step: None
-    """Whatever else is wanted at the root, as a function of the last step towards it."""
+    """Whatever else is wanted at the root, as a function of the last step towards it.
+
+    Only through that step does an output's derivative see the root move.
+    """
 
 
 class Root(NamedTuple):
@@ -49,7 +53,8 @@ def find_root(equation: Equation, params: Any, *, start: Array, lower: Any, uppe
     An element's answer does not depend on the others. Derivatives with respect to `params` come
     from the implicit function theorem, so the equation must not close over traced values.
     """
-    return _root(equation, params, *lax.stop_gradient((start, lower, upper)))
+    root = _search(equation, *lax.stop_gradient((params, start, lower, upper)))
+    return _following(equation, params, root)
 
 
 def _step(local: Local) -> Array:
@@ -62,8 +67,7 @@ def _step(local: Local) -> Array:
     return jnp.where(is_settled, 0, -local.value) / jnp.where(is_useful, slope, is_settled)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(equation: Equation, params: Any, start: Array, lower: Any, upper: Any) -> Root:
+def _search(equation: Equation, params: Any, start: Array, lower: Any, upper: Any) -> Root:
     @jax.jit  # traced once, for its shapes and for the loop
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, x, left, right = state
@@ -74,22 +78,19 @@ def _root(equation: Equation, params: Any, start: Array, lower: Any, upper: Any)
         room = jnp.where(is_left, right - x, x - left)
         is_stuck = is_on_bound | (room <= 4 * eps(x) * jnp.abs(x))
         last = jnp.where(is_last, step, jnp.where(is_stuck, 0, jnp.nan))
-        is_busy, outputs = together((~(is_last | is_stuck), local.outputs(last)))
+        is_busy = ~(is_last | is_stuck)
 
-        def move() -> tuple[Array, Array, Array]:
-            # A step may try a bound once. After that, the bracket's ends are points already seen.
-            below, above = jnp.where(step > 0, x, left), jnp.where(step > 0, right, x)
-            target = jnp.clip(x + step, lower, upper)
-            is_free = (count < _FREE_STEPS) | (count % 2 == 0)
-            is_safe = is_free & (target > below) & (target < above)
-            middle = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
-            # A finished element stays where it is, so later rounds give it the same answer again.
-            following = jnp.where(is_busy, jnp.where(is_safe, target, middle), x)
-            return together((following, below, above))
-
-        goes_on = anywhere(is_busy)
-        bracket = lax.cond(goes_on, move, lambda: (x, left, right))
-        return count + 1, *bracket, goes_on, Root(x + last, outputs, is_on_bound)
+        # A step may try a bound once. After that, the bracket's ends are points already seen.
+        below, above = jnp.where(step > 0, x, left), jnp.where(step > 0, right, x)
+        target = jnp.clip(x + step, lower, upper)
+        is_free = (count < _FREE_STEPS) | (count % 2 == 0)
+        is_safe = is_free & (target > below) & (target < above)
+        middle = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
+        # A finished element stays where it is, so later rounds give it the same answer again.
+        following = jnp.where(is_busy, jnp.where(is_safe, target, middle), x)
+        root = Root(x + last, local.outputs(last), is_on_bound)
+        *bracket, is_busy, root = together((following, below, above, is_busy, root))
+        return count + 1, *bracket, anywhere(is_busy), root
 
     far = jnp.full_like(start, jnp.inf)
     first = jnp.int32(0), jnp.clip(start, lower, upper), -far, far
@@ -103,19 +104,28 @@ def _root(equation: Equation, params: Any, start: Array, lower: Any, upper: Any)
     )[-1]
 
 
-@_root.defjvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(equation: Equation, params: Any, root: Root) -> Root:
+    """The root as it is, but moving with `params`."""
+    return root
+
+
+@partial(_following.defjvp, symbolic_zeros=True)
 def _implicit(equation: Equation, primals: Any, tangents: Any) -> tuple[Root, Root]:
-    params, params_tangent = primals[0], tangents[0]
-    root = _root(equation, *primals)  # differentiable in turn, which gives higher derivatives
+    root = _following(equation, *primals)  # differentiable in turn, which gives higher derivatives
 
-    def evaluate(params: Any, x: Array) -> tuple[tuple[Array, Any], Array]:
-        local = equation(params, x)
-        return (local.value, local.outputs(0.0)), local.slope
+    def evaluate(params: Any, step: Array) -> tuple[tuple[Array, Any], Array]:
+        local = equation(params, root.x)
+        return (local.value, local.outputs(step)), local.slope
 
-    (_, outputs), linear, slope = jax.linearize(evaluate, params, root.x, has_aux=True)
-    shift, _ = linear(params_tangent, jnp.zeros_like(root.x))
+    zero = jnp.zeros_like(root.x)
+    places, changes = varying(tangents[0])
+    moved, points = split(primals[0], places)
+    _, linear, slope = jax.linearize(
+        lambda points, step: evaluate(moved(points), step), points, zero, has_aux=True
+    )
+    shift, _ = linear(changes, zero)
     is_fixed = root.is_on_bound | ~(slope > 0)
     x_tangent = jnp.where(is_fixed, 0, -shift / jnp.where(is_fixed, 1, slope))
-    _, outputs_tangent = linear(params_tangent, x_tangent)
-    no_tangent = jnp.zeros(root.x.shape, jax.dtypes.float0)
-    return root._replace(outputs=outputs), Root(x_tangent, outputs_tangent, no_tangent)
+    _, outputs_tangent = linear(changes, x_tangent)
+    return root, Root(x_tangent, outputs_tangent, jnp.zeros(root.x.shape, jax.dtypes.float0))

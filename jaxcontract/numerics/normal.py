@@ -9,18 +9,22 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxcontract.numerics.elementary import fast_exp, is_double, polynomial
+from jaxcontract.numerics.elementary import is_double, polynomial
 
 SQRT_TAU = math.sqrt(math.tau)
 _CENTRE = 5.0
 """The t that the Mills ratio's polynomial maps to the middle of its range."""
 
 
+@jax.custom_jvp
 @jax.jit
 def mills_ratio(t: Array) -> Array:
     """Prob(T > t) / density(t), for t ≥ 0. Five times as fast as XLA's erfc on a CPU."""
-    scale = 1 / (t + _CENTRE)
-    return scale * polynomial(_mills_series(22 if is_double(t) else 10), 1 - 2 * _CENTRE * scale)
+    y = (t - _CENTRE) / (t + _CENTRE)
+    return polynomial(_mills_series(22 if is_double(t) else 10), y) / (t + _CENTRE)
+
+
+mills_ratio.defjvps(lambda tangent, ratio, t: (t * ratio - 1) * tangent)
 
 
 @cache
@@ -57,7 +61,7 @@ def area(t: Array, end: Array, length: Array) -> tuple[Array, Array]:
     rising, all_rising = t < 0, end < 0
     drop = length * (t + end) / 2
     exponent = jnp.where(rising, jnp.where(all_rising, -drop, t * t / 2), 0)
-    fade = fast_exp(jnp.where(rising, -exponent, -drop))
+    fade = jnp.exp(jnp.where(rising, -exponent, -drop))
     near, far = mills_ratio(jnp.where(rising, -t, t)), mills_ratio(jnp.where(all_rising, -end, end))
     up_to_end = jnp.where(all_rising, far, SQRT_TAU - far * jnp.exp(-end * end / 2))
     factor = jnp.where(rising, up_to_end - near * fade, near - far * fade)

@@ -72,6 +72,14 @@ class Integral(NamedTuple):
     """The first function's integral up to each of the points asked for."""
 
 
+class _Progress(NamedTuple):
+    attempts: Array
+    done: Array
+    """A share of the span, like the next."""
+    width: Array
+    integral: Integral
+
+
 def integrate(
     functions: Callable[[Array], Sequence[Array]],
     start: Array,
@@ -89,17 +97,17 @@ def integrate(
     taken to be the last Legendre components. They overstate it by far for a smooth function, but
     are of its size at a kink.
 
-    Only a plain number of `attempts` can be differentiated in reverse mode.
+    Its loop has no reverse-mode derivative, so a caller that needs one is made `rowwise`.
     """
     nodes, rules, primitive = _panel()
     span, zero = end - start, jnp.zeros_like(start)
     safe_span = jnp.where(span > 0, span, 1)
 
-    def attempt(
-        index: Array, state: tuple[Array, Array, Integral]
-    ) -> tuple[Array, Array, Integral]:
-        done, width, integral = state  # `done` and `width` are shares of the span
-        is_forced = index == attempts - 1
+    functions = jax.jit(functions)  # transformed once, however often the loop is revisited
+
+    def attempt(state: _Progress) -> _Progress:
+        index, done, width, integral = state
+        is_forced = index >= attempts - 1
         is_last = is_forced | (1.1 * width >= 1 - done)
         width = jnp.where(is_last, 1 - done, width)
         left = start + span * done
@@ -123,15 +131,12 @@ def integrate(
         # Trouble mostly sits at an end. So a last panel first gives up only its far end.
         shrink = jnp.where(error < 300, 0.5, jnp.where(is_last, 0.85, 0.15))
         done = jnp.where(is_kept, jnp.where(is_last, 1, done + width), done)
-        return done, width * jnp.where(is_kept, 4, shrink), integral
-
-    @jax.checkpoint  # or reverse mode would store the residuals of attempts that never ran
-    def step(index: Array, state: tuple[Array, Array, Integral]) -> tuple[Array, Array, Integral]:
-        return lax.cond(anywhere(state[0] < 1), attempt, lambda _, state: state, index, state)
+        return _Progress(index + 1, done, width * jnp.where(is_kept, 4, shrink), integral)
 
     width = zero + (1 if first_width is None else lax.stop_gradient(first_width / safe_span))
     blank = Integral((zero,) * len(allowed), zero, None if points is None else zero * points)
-    return lax.fori_loop(0, attempts, step, (zero, width, blank))[2]
+    first = _Progress(jnp.int32(0), zero, width, blank)
+    return lax.while_loop(lambda state: anywhere(state.done < 1), attempt, first).integral
 
 
 def integrate_below(

@@ -12,7 +12,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxcontract as jc
-from jaxcontract.batch import kernel_cache
 from jaxcontract.batch.block import OUTPUTS
 from jaxcontract.batch.runners import cluster, spawn
 from tests.helpers import command
@@ -49,7 +48,6 @@ def client():
         "dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(**options) as local, Client(local, set_as_default=False) as client:
-        client.run(kernel_cache.use_folder, kernel_cache.current_folder())
         yield client
 
 

@@ -10,8 +10,7 @@ import pytest
 import jaxcontract as jc
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.policies.rule import Effort
-from jaxcontract.model.solve import ATTEMPTS, answer
+from jaxcontract.model.solve import _solve
 from tests import oracle
 from tests.helpers import market_from
 
@@ -48,7 +47,7 @@ def gradient(families):
     """Of a blend of results, with the rule as an argument so that policies share compiled code."""
 
     def blend(values, rule):
-        found = answer(build(values, families).rows(), rule, None, Effort(ATTEMPTS, False, False))
+        found = _solve(build(values, families), rule, None)
         return jnp.nansum(sum(weight * found[name] for name, weight in WEIGHTS.items()))
 
     return jax.jit(jax.grad(blend))
@@ -146,9 +145,7 @@ def test_gradients_are_finite_on_wide_settings(bursty, policies):
             f"scheduled_family == 'normal' and bursty_family == '{bursty}'"
         )
     )
-    found = jax.jit(
-        jax.grad(lambda m, rule: answer(m, rule, None, Effort(8, False, False))["db_profit"].sum())
-    )
+    found = jax.jit(jax.grad(lambda m, rule: _solve(m, rule, None)["db_profit"].sum()))
     for policy in policies:
         assert all(
             np.isfinite(leaf).all()

@@ -11,7 +11,6 @@ from pkgutil import iter_modules
 import dask
 from distributed import Client, Nanny, Scheduler, SpecCluster
 
-from jaxcontract.batch import kernel_cache
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.runners import worker
 from jaxcontract.batch.runners.cluster import connect
@@ -53,7 +52,6 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
                 'script, so a script must call sweep under `if __name__ == "__main__":`.'
             ) from error
         with cluster, connect(cluster.scheduler_address) as client:
-            client.run(kernel_cache.use_folder, kernel_cache.current_folder())
             yield client
 
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.policies.rule import Setting
+from jaxcontract.numerics.control import has_few_rows
 from jaxcontract.numerics.elementary import clamp, eps, is_double, tiny
 from jaxcontract.numerics.fusion import once, together
 from jaxcontract.numerics.interpolation import hermite_pieces, interpolate
@@ -83,7 +84,7 @@ class Margins(NamedTuple):
     terms: _Terms
     lower: Array
     upper: Array
-    table: tuple[Array, ...]
+    table: tuple[Array, ...] | None
     """u − upper against log(1 + A/unit)."""
 
     @classmethod
@@ -99,6 +100,8 @@ class Margins(NamedTuple):
             shortage
         )
         terms = _Terms(setting.law, shortage, cover, ratio, ratio / unit, jnp.log(unit), noise)
+        if has_few_rows(b):
+            return cls(terms, lower, top.u, None)
         fixed = lax.stop_gradient(terms)
 
         # Where A is large, A·g is nearly 1 − γ. Knots are even through the bulk of bursty demand,
@@ -123,20 +126,23 @@ class Margins(NamedTuple):
         return cls(terms, lower, top.u, table)
 
     def at(self, types: Type, *, in_full: bool = False) -> Margin:
-        exponent, factor = (
-            jnp.asarray(lax.stop_gradient(each), np.float32)
-            for each in (types.exponent, types.factor * self.terms.per_unit)
-        )
-        offset = interpolate(self.table, once(exponent + jnp.log(jnp.exp(-exponent) + factor)))
-        start = self.upper + jnp.fmin(offset, 0).astype(types.xi.dtype)
-        params = self.terms, types
         return find_root(
             partial(_condition, in_full=in_full),
-            params,
-            start=start,
+            (self.terms, types),
+            start=self._start(lax.stop_gradient(types)),
             lower=self.lower,
             upper=self.upper,
         ).outputs
+
+    def _start(self, types: Type) -> Array:
+        if self.table is None:
+            return self.upper + jnp.zeros_like(types.xi)
+        exponent, factor = (
+            jnp.asarray(each, np.float32)
+            for each in (types.exponent, types.factor * lax.stop_gradient(self.terms.per_unit))
+        )
+        offset = interpolate(self.table, once(exponent + jnp.log(jnp.exp(-exponent) + factor)))
+        return self.upper + jnp.fmin(offset, 0).astype(types.xi.dtype)
 
 
 def _least_rent(like: Array) -> float:
@@ -180,8 +186,8 @@ def _condition(params: tuple[_Terms, Type], u: Array, *, in_full: bool) -> Local
         # −∂ψ/∂ξ, since m' = −1 − m·f'/f.
         pull = terms.weight_per_mills * point.mass / point.stretch * per_cost + share * types.score
         blur = noise + terms.noise + jnp.abs(pull) * eps(u) * types.xi + 0 * step
-        return Margin(
-            *point.advance(step), point.mass * pull * inverse, point.stretch * blur * inverse
-        )
+        drift = (tilt + point.decay - cost_slope - bend * inverse) * step
+        cdf_slope = point.mass * pull * inverse * (1 + drift)
+        return Margin(*point.advance(step), cdf_slope, point.stretch * blur * inverse)
 
     return Local(value, slope, is_short, bend * inverse, noise, outputs)

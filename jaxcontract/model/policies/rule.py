@@ -10,7 +10,7 @@ from jaxcontract.demand.bursty import Law, Quantile
 from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage
 from jaxcontract.model.terms import TOLERANCES
-from jaxcontract.numerics.control import map_blocks, map_first_blocks
+from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps, is_double, tiny
 
 Value = TypeVar("Value")
@@ -25,22 +25,17 @@ class Effort(NamedTuple):
     traced, one compiled kernel serves every pass of a sweep."""
 
     attempts: int | Array
-    """The most panels that an integral may try."""
+    """The most panels that an integral may try, or the cells of a march."""
     refines_fees: bool | Array
     """Whether fees come from adaptive panels rather than from the menu's own types."""
     is_cpu: bool
     """Whether to work in blocks that fit a processor's cache."""
-    rows: Array | None = None
-    """If the batch is padded, the rows that matter. The answers for the others may be left out."""
 
     def map(self, function: Callable[[Any], Value], batch: Any, points: int) -> Value:
         """Apply a function that works on this many points a row."""
         if not self.is_cpu:
             return function(batch)
-        most = max(1, _CPU_BLOCK_POINTS // points)
-        if self.rows is None:
-            return map_blocks(function, batch, most)
-        return map_first_blocks(function, batch, most, self.rows)
+        return map_blocks(function, batch, max(1, _CPU_BLOCK_POINTS // points))
 
 
 class Setting(NamedTuple):

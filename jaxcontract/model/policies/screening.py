@@ -6,32 +6,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.model.policies.cutoff import find_threshold, find_type
-from jaxcontract.model.policies.margins import Margin, Margins, Type, last_step
+from jaxcontract.model.policies.margins import Margins, Type, last_step
+from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Effort, Outcome, Setting, input_noise, odds_noise
-from jaxcontract.model.profits import Usage, device_value, usage_margin
+from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.control import branch
-from jaxcontract.numerics.elementary import clamp, eps, fast_exp, row_sum
+from jaxcontract.numerics.elementary import clamp, eps, row_sum
 from jaxcontract.numerics.pytree import pytree
 from jaxcontract.numerics.quadrature import NODES, cumulative_trapezoid, integrate
 
 
 class _Schedule(NamedTuple):
-    """A contract in outline. U rises by `base_rent` at every type, and from `start` on by
-    `entry_rent` + b·G(z) more."""
+    """A contract in outline. The types from `start` on have a margin."""
 
     setting: Setting
-    b: Array
-    base_rent: Array
-    entry_rent: Array
+    rents: Rents
     start: Array
     margins: Margins
 
     def types(self, xi: Array) -> Type:
         scheduled = self.setting.market.scheduled
         return Type.at(scheduled, clamp(xi, scheduled.low, scheduled.high))
-
-    def rent_slope(self, margin: Margin) -> Array:
-        return self.entry_rent + self.b * margin.cdf
 
 
 @pytree
@@ -48,7 +43,7 @@ class Screening:
             lambda block: _expectations(block, effort), schedule, NODES
         )
         mean = setting.mean_demand
-        rent += schedule.base_rent * (mean - market.scheduled.low)
+        rent += schedule.rents.base * (mean - market.scheduled.low)
         root_error = odds_noise(market.s, market.c) * top.spread
         root_error += last_step(mean) ** 3 / 4 * jnp.minimum(top.spread, top.margin)
         outcome = Outcome(
@@ -75,34 +70,26 @@ class Screening:
 
     def _outline(self, setting: Setting) -> tuple[_Schedule, Array, Array]:
         """The schedule, the cutoff to report, and its error."""
-        market, origin = setting.market, setting.law.origin()
-        scheduled, b = market.scheduled, usage_margin(market, self.db_bears_risk)
-        premium = market.r - market.s
-        base_rent = jnp.where(self.cuts_off, 0, premium + b * origin.cdf)
-        entry_rent = jnp.where(self.cuts_off, premium, -b * origin.cdf)
-
-        is_open = setting.top.u > setting.law.floor(setting.top.u)
-        has_entry_cost = self.cuts_off & ((premium > 0) | origin.has_atom)
-        jumps = is_open & (has_entry_cost | (origin.pdf == jnp.inf))
-        threshold = find_threshold(setting, entry_rent / b, jumps)
+        rents = Rents.of(setting, self.db_bears_risk, self.cuts_off)
+        market, scheduled, b = setting.market, setting.market.scheduled, rents.b
+        threshold = find_threshold(setting, rents.entry / b, rents.jumps)
 
         log_ratio = jnp.log(b / market.s)
         lowest_log_weight = scheduled.log_mills(scheduled.low) + log_ratio
-        is_inside = is_open & ~(lowest_log_weight <= threshold.log_weight)
+        is_inside = rents.is_open & ~(lowest_log_weight <= threshold.log_weight)
         start, sensitivity = find_type(scheduled, threshold.log_weight - log_ratio, is_inside)
-        start = jnp.where(is_open, start, scheduled.high)
+        start = jnp.where(rents.is_open, start, scheduled.high)
 
         noise = odds_noise(market.s, market.c) + input_noise(market.s, b)
         most = lax.stop_gradient(jnp.minimum(lowest_log_weight, threshold.log_weight))
         margins = Margins.tabulate(setting, b, threshold.u, most, noise)
-        schedule = _Schedule(setting, b, base_rent, entry_rent, start, margins)
 
-        # Where the density starts from 0, margins only fade: below `start` they are negligible.
-        fades = ~jumps & (origin.pdf == 0) & (not origin.has_atom)
+        # Where margins only fade, they are negligible below `start`.
         noise += 4 * eps(b) * jnp.abs(most)
-        noise += jnp.where(has_entry_cost, input_noise(market.r, b * threshold.rent), 0)
-        error = jnp.where(fades, 0, sensitivity * noise)
-        return schedule, jnp.where(fades, scheduled.low, start), error
+        noise += jnp.where(rents.has_entry_cost, input_noise(market.r, b * threshold.rent), 0)
+        error = jnp.where(rents.fades, 0, sensitivity * noise)
+        cutoff = jnp.where(rents.fades, scheduled.low, start)
+        return _Schedule(setting, rents, start, margins), cutoff, error
 
 
 def _menu(
@@ -117,10 +104,10 @@ def _menu(
         effort.refines_fees,
         lambda: _rent_by_panels(schedule, types, effort),
         lambda: cumulative_trapezoid(
-            types, schedule.rent_slope(margin), schedule.b * margin.cdf_slope
+            types, schedule.rents.slope(margin.cdf), schedule.rents.b * margin.cdf_slope
         ),
     )
-    kept = market.min_profit + schedule.base_rent * (xi - market.scheduled.low) + rent
+    kept = market.min_profit + schedule.rents.base * (xi - market.scheduled.low) + rent
     size, served = (jnp.where(has_margin, each, 0) for each in (margin.size, margin.served))
     fee = device_value(market, db_bears_risk, Usage(xi, served, xi + size)) - kept
     # The sum of the large doubts is far cheaper than the largest, and it keeps a NaN.
@@ -139,9 +126,9 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
     def integrands(xi: Array) -> tuple[Array, ...]:
         types = schedule.types(xi)
         log_shape, margin = scheduled.log_shape(types.xi), schedule.margins.at(types)
-        density = fast_exp(log_shape) * (1 / setting.total)
-        sf = fast_exp(log_shape + types.exponent) * types.factor * (1 / setting.total)
-        return density * margin.size, density * margin.served, sf * schedule.rent_slope(margin)
+        density = jnp.exp(log_shape) * (1 / setting.total)
+        sf = jnp.exp(log_shape + types.exponent) * types.factor * (1 / setting.total)
+        return density * margin.size, density * margin.served, sf * schedule.rents.slope(margin.cdf)
 
     low, high = scheduled.bulk()
     start = clamp(schedule.start, low, high)
@@ -163,7 +150,7 @@ def _rent_by_panels(schedule: _Schedule, xi: Array, effort: Effort) -> tuple[Arr
     scheduled, money = setting.market.scheduled, setting.money_tolerance
 
     def slope(xi: Array) -> tuple[Array]:
-        return (schedule.rent_slope(schedule.margins.at(schedule.types(xi))),)
+        return (schedule.rents.slope(schedule.margins.at(schedule.types(xi)).cdf),)
 
     low, high = scheduled.bulk()
     integral = integrate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcontract.batch.kernels import own_settings
+from jaxcontract.batch.compiler import own_settings
 from jaxcontract.batch.results import Results
 from jaxcontract.batch.sweep import sweep
 from jaxcontract.demand.chi_square import ChiSquare
