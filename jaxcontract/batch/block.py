@@ -26,6 +26,8 @@ class Block:
     """
 
     rows: int
+    sweep_rows: int = 0
+    """Those of the whole sweep, if this is part of one."""
     numbers: Mapping[str, NDArray[np.float64]]
     """Every numeric parameter. NaN stands for an empty cell, or a bound left to its default."""
     words: Mapping[str, NDArray[np.int8]]

@@ -13,11 +13,12 @@ from jaxcontract.model.terms import DEFAULT_TYPES
 FEW_ROWS = 512
 """Up to this many rows, a kernel that is quick to compile is the sooner done."""
 
-_LIGHT_ROWS, _LIGHT_BLOCKS = 32, 4
-_MARCH_ROWS, _GENERAL_ROWS = 520, 512
-"""A block's arrays stay in a processor's cache. The march has so many that, were their length a
-power of two, they would evict each other."""
-_PROFIT_BLOCKS = 4
+_LIGHT_ROWS, _MARKET_ROWS, _GENERAL_ROWS = 32, 2080, 512
+_MARCH_ROWS, _MARCH_MENU_ROWS = 520, 1032
+"""A block's arrays stay near the processor. The march has so many that, were their length a power
+of two, they would evict each other."""
+_CHUNK_ROWS = 33_280
+"""Enough for a call to take far longer than the Python round it."""
 _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
 _LIVE_ARRAYS = 64
 """A generous count of the arrays of a chunk's size that a kernel holds at once."""
@@ -29,7 +30,7 @@ class Chunks:
     def __init__(self, options: Options, devices: Sequence[Any], threads: int) -> None:
         self._devices, self._is_cpu = devices, devices[0].platform == "cpu"
         self._points = max(options.types * options.menus, DEFAULT_TYPES)
-        self._has_menus = options.menus
+        self._has_menus, self._threads = options.menus, threads
         self.most_rows = _MOST_DEVICE_ROWS
         """The most that a device gets at once."""
         if not self._is_cpu:
@@ -40,19 +41,20 @@ class Chunks:
 
     def for_markets(self, rows: int) -> Chunk:
         """For the stages that work on one point a row."""
-        if not self._is_cpu:
-            return self._for_accelerator(rows)
-        size = _LIGHT_ROWS * _LIGHT_BLOCKS if rows <= FEW_ROWS else _MARCH_ROWS * _PROFIT_BLOCKS
-        return Chunk(min(size, self.most_rows), 1, self._devices, rows <= FEW_ROWS)
+        return self._chunk(rows, _LIGHT_ROWS if rows <= FEW_ROWS else _MARKET_ROWS, _CHUNK_ROWS)
 
     def for_solving(self, rows: int, *, is_march: bool) -> Chunk:
-        if not self._is_cpu:
-            return self._for_accelerator(rows)
-        is_light = rows <= FEW_ROWS
-        size = _LIGHT_ROWS if is_light else _MARCH_ROWS if is_march else _GENERAL_ROWS
-        size = max(min(size * DEFAULT_TYPES // self._points, self.most_rows), 1)
-        blocks = 1 if self._has_menus or is_light or len(self._devices) > 1 else _PROFIT_BLOCKS
-        return Chunk(size, min(blocks, self.most_rows // size), self._devices, is_light)
+        march_rows = _MARCH_MENU_ROWS if self._has_menus else _MARCH_ROWS
+        size = _LIGHT_ROWS if rows <= FEW_ROWS else march_rows if is_march else _GENERAL_ROWS
+        if not self._has_menus:
+            return self._chunk(rows, size, _CHUNK_ROWS)
+        return self._chunk(rows, max(size * DEFAULT_TYPES // self._points, 1), 1)
+
+    def rows_for_each(self, chunk: Chunk, rows: int) -> int:
+        """The rows of one call, so that every thread gets an equal share in whole blocks."""
+        blocks, most = -(-rows // chunk.block_rows), chunk.shape(1)[0]
+        calls = self._threads * -(-blocks // (most * self._threads))
+        return chunk.block_rows * (most if len(self._devices) > 1 else -(-blocks // calls))
 
     def shrink(self, chunk: Chunk, error: Exception) -> None:
         """Halve the chunks, after one did not fit."""
@@ -64,8 +66,12 @@ class Chunks:
             ) from error
         self.most_rows = min(self.most_rows, rows // 2)
 
-    def _for_accelerator(self, rows: int) -> Chunk:
-        size = self.most_rows
-        while size // 8 >= max(-(-rows // len(self._devices)), _LEAST_DEVICE_ROWS):
-            size //= 8
-        return Chunk(size, 1, self._devices, is_light=False)
+    def _chunk(self, rows: int, block_rows: int, chunk_rows: int) -> Chunk:
+        if not self._is_cpu:
+            size = self.most_rows
+            while size // 8 >= max(-(-rows // len(self._devices)), _LEAST_DEVICE_ROWS):
+                size //= 8
+            return Chunk(size, 1, self._devices, is_light=False)
+        size, is_light = min(block_rows, self.most_rows), rows <= FEW_ROWS
+        blocks = min(chunk_rows, self.most_rows) // size if len(self._devices) == 1 else 1
+        return Chunk(size, 1 if is_light else max(blocks, 1), self._devices, is_light)

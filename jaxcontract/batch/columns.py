@@ -104,4 +104,8 @@ def _words(codes: NDArray[np.int8], choices: Sequence[str], rows: int) -> pa.Arr
     offsets = np.cumsum([0, *map(len, choices)], dtype=np.int32)
     text = pa.py_buffer("".join(choices).encode("ascii"))
     words = pa.StringArray.from_buffers(len(choices), pa.py_buffer(offsets), text)
-    return pa.repeat(words[int(codes)], rows) if codes.ndim == 0 else words.take(numbers(codes))
+    if codes.ndim and codes.min() < codes.max():
+        return words.take(numbers(codes))
+    word = choices[int(codes.flat[0])].encode("ascii")
+    offsets = np.arange(0, (rows + 1) * len(word), len(word), dtype=np.int32)
+    return pa.StringArray.from_buffers(rows, pa.py_buffer(offsets), pa.py_buffer(word * rows))

@@ -1,5 +1,6 @@
 """Blocks of settings through the solver: in chunks, on all cores or devices, until accurate."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,6 +16,7 @@ from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, Block, Options, Outp
 from jaxcontract.batch.chunks import Chunks
 from jaxcontract.batch.compiler import Kernel, is_out_of_memory
 from jaxcontract.batch.kernels import Chunk, Packed
+from jaxcontract.batch.layout import PART_ROWS
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.markets import groups, market_of
 from jaxcontract.batch.passes import Method, methods
@@ -79,18 +81,18 @@ class Engine:
         for kind in self._prepare(block, outputs):
             rows, jobs = np.flatnonzero(kind.is_member), list(self._jobs(block, kind))
             stage = _Stage(
-                partial(self.chunks.for_markets, len(rows)),
+                partial(self.chunks.for_markets, _load(block, rows)),
                 partial(kernels.setting, kind.markets.structure, self._options.dtype),
             )
             settings = _room(stage.start()[0].structure, block.rows, self._options.dtype)
             for job in jobs:  # so that all that is sure to be needed compiles side by side
-                self._solving(settings, job.methods[0], len(job.rows)).start()
+                self._solving(settings, job.methods[0], _load(block, job.rows)).start()
             is_held = self._set_up(stage, kind.markets, rows, settings)
-            self._give_up(rows[~is_held[rows]], Status.INACCURATE, outputs)
+            if not (is_held == kind.is_member).all():
+                self._give_up(rows[~is_held[rows]], Status.INACCURATE, outputs)
+                jobs = [job._replace(rows=job.rows[is_held[job.rows]]) for job in jobs]
             for job in jobs:
-                self._finish(
-                    job._replace(rows=job.rows[is_held[job.rows]]), settings, kind, outputs
-                )
+                self._finish(block, job, settings, kind, outputs)
         return outputs
 
     def _prepare(self, block: Block, outputs: Outputs) -> list[_Kind]:
@@ -108,7 +110,7 @@ class Engine:
         for group in groups(block, ("scheduled_family", "bursty_family")):
             fields, given = jax.tree.flatten(market_of(block, slice(None), group.words))
             stage = _Stage(
-                partial(self.chunks.for_markets, len(group.rows)),
+                partial(self.chunks.for_markets, _load(block, group.rows)),
                 partial(kernels.preparing, given, group.words["scheduled_family"]),
             )
             structure = stage.start()[0].structure
@@ -123,8 +125,8 @@ class Engine:
     def _jobs(self, block: Block, kind: _Kind) -> Iterator[_Job]:
         jobs: dict[Any, _Job] = {}
         for group, fades in product(groups(block, ("policy", "risk")), (True, False)):
-            rows = group.rows[(kind.is_member & (kind.fades == fades))[_as_place(group.rows)]]
-            if len(rows):
+            if (is_chosen := (kind.is_member & (kind.fades == fades))[_as_place(group.rows)]).any():
+                rows = group.rows if is_chosen.all() else group.rows[is_chosen]
                 rule, market = rule_for(**group.words), kind.markets.unpacked()
                 plan = methods(rule, market, fades=fades, menus=self._options.menus)
                 flags, first = jax.tree.flatten(plan[0].rule)
@@ -146,22 +148,27 @@ class Engine:
         self._run(stage, rows, [markets], (), keep)
         return is_held
 
-    def _finish(self, job: _Job, settings: Packed, kind: _Kind, outputs: Outputs) -> None:
+    def _finish(
+        self, block: Block, job: _Job, settings: Packed, kind: _Kind, outputs: Outputs
+    ) -> None:
         def keep(place: Place, totals: Packed, *menus: NDArray[Any]) -> None:
             *answers, outputs["status"][place] = totals.lines
             for name, values in zip(self._answers, (*answers, *menus), strict=True):
                 outputs[name][place] = values
 
-        rows = job.rows
+        if not len(rows := job.rows):
+            return
         for method in job.methods:
-            stage = self._solving(settings, method, len(rows))
+            stage = self._solving(settings, method, _load(block, rows))
             rules = Packed(lines=job.flags, structure=jax.tree.structure(method.rule))
             if method.branches:
                 rows = _by_regime(rows, kind.markets)
             for attempts, refines_fees in method.efforts:
                 effort = np.int32(attempts), np.bool_(refines_fees)
                 self._run(stage, rows, [settings, rules], effort, keep)
-                rows = rows[outputs["status"][rows] != Status.OK.value]
+                rows = rows[outputs["status"][_as_place(rows)] != Status.OK.value]
+                if not len(rows):
+                    return
 
     def _solving(self, settings: Packed, method: Method, rows: int) -> _Stage:
         rule, dtype = jax.tree.structure(method.rule), self._options.dtype
@@ -187,16 +194,14 @@ class Engine:
         """Put some rows of the records through a kernel, and `keep` what comes out."""
 
         def run_chunk(chunk: Chunk, kernel: Kernel, rows: Rows) -> None:
-            place = _as_place(rows)
-            padded = [_padded(record, place, len(rows), chunk.rows) for record in records]
-            results = kernel(np.int32(len(rows)), padded, *scalars)
-            keep(place, *(_first_rows(result, len(rows)) for result in results))
+            place, blocks = _as_place(rows), -(-len(rows) // chunk.block_rows)
+            inputs = [_in_blocks(record, place, len(rows), chunk) for record in records]
+            results = kernel(np.int32(blocks), inputs, *scalars)
+            keep(place, *(_joined(result, blocks, len(rows)) for result in results))
 
         while len(rows):
             chunk = stage.chunk()
-            # A short pass is shared among the threads, in whole blocks.
-            blocks = -(-len(rows) // (chunk.block_rows * self._threads))
-            size = chunk.rows if chunk.blocks == 1 else min(chunk.rows, blocks * chunk.block_rows)
+            size = self.chunks.rows_for_each(chunk, len(rows))
             pieces = (rows[at : at + size] for at in range(0, len(rows), size))
             try:
                 list(self._pool.map(partial(run_chunk, chunk, stage.kernel(chunk)), pieces))
@@ -207,27 +212,43 @@ class Engine:
                 self.chunks.shrink(chunk, error)
 
 
+def _load(block: Block, rows: Rows) -> int:
+    """How many such rows a full part would have. A short last part then needs no new kernel."""
+    return len(rows) * max(block.rows, min(block.sweep_rows, PART_ROWS)) // block.rows
+
+
 def _room(structure: Any, rows: int, dtype: str) -> Packed:
     """Rows that stay unused take no memory."""
     return Packed(lines=np.empty((structure.num_leaves, rows), dtype), structure=structure)
 
 
-def _padded(record: Packed, place: Place, rows: int, size: int) -> Packed:
-    """Some rows, and then copies of the last, which can hold up no loop for longer."""
-    lines = np.empty((len(record.lines), size), record.lines[0].dtype)
-    if isinstance(record.lines, np.ndarray):
-        lines[:, :rows] = record.lines[:, place]
-    else:
-        for line, values in zip(lines, record.lines, strict=True):
-            line[:rows] = values[place]
-    lines[:, rows:] = lines[:, rows - 1 : rows]
-    return Packed(lines=lines, structure=record.structure)
+def _in_blocks(record: Packed, place: Place, rows: int, chunk: Chunk) -> Packed:
+    """Some rows as a kernel takes them. Copies of the last fill its block, and hold up no loop."""
+    lines = record.lines
+    lines = (
+        lines[:, place] if isinstance(lines, np.ndarray) else np.stack([x[place] for x in lines])
+    )
+    blocks, size = _aligned(chunk.shape(len(lines)), lines.dtype), chunk.block_rows
+    full, rest = divmod(rows, size)
+    blocks[:full] = lines[:, : full * size].reshape(len(lines), full, size).swapaxes(0, 1)
+    # With several devices, each works on its own blocks whatever the count.
+    blocks[full : full + bool(rest) if len(chunk.devices) == 1 else None] = lines[:, -1:]
+    blocks[full : full + 1, :, :rest] = lines[:, full * size :]
+    return Packed(lines=blocks, structure=record.structure)
 
 
-def _first_rows(result: Any, rows: int) -> Any:
+def _aligned(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+    """An empty array that a CPU kernel can use without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _joined(result: Any, blocks: int, rows: int) -> Any:
     if isinstance(result, Packed):
-        return Packed(lines=result.lines[:, :rows], structure=result.structure)
-    return result[:rows]
+        lines = result.lines[:blocks].swapaxes(0, 1).reshape(result.lines.shape[1], -1)
+        return Packed(lines=lines[:, :rows], structure=result.structure)
+    return result.reshape(-1, result.shape[-1])[:rows]
 
 
 def _by_regime(rows: Rows, markets: Packed) -> Rows:
@@ -240,5 +261,5 @@ def _by_regime(rows: Rows, markets: Packed) -> Rows:
 
 def _as_place(rows: Rows) -> Place:
     """Consecutive rows are copied much faster as a slice."""
-    is_run = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return slice(rows[0], rows[-1] + 1) if is_run else rows

@@ -60,9 +60,8 @@ class Chunk(NamedTuple):
     devices: Sequence[Any]
     is_light: bool
 
-    @property
-    def rows(self) -> int:
-        return self.block_rows * self.blocks * len(self.devices)
+    def shape(self, lines: int) -> tuple[int, int, int]:
+        return self.blocks * len(self.devices), lines, self.block_rows
 
 
 def preparing(market: Any, scheduled_family: str, chunk: Chunk) -> Kernel:
@@ -118,56 +117,29 @@ def _kernel(
     chunk: Chunk,
     *scalars: Any,
 ) -> Kernel:
-    """A kernel that takes the rows that matter, a `Packed` for each input, and the scalars.
+    """A kernel that takes a count of blocks, a `Packed` for each input, and the scalars.
 
-    Inputs are given by their structure and type.
+    Inputs are given by their structure and type. Every array gains a first axis of blocks.
     """
 
-    def in_blocks(rows: Array, records: list[Packed], *scalars: Array) -> Any:
-        if chunk.blocks == 1:
-            return function(*records, *scalars)
-        return _by_rows(
-            map_first_blocks(
-                lambda block: _by_rows(function(*_by_rows(block), *scalars)),
-                _by_rows(records),
-                chunk.block_rows,
-                rows,
-            )
-        )
+    def in_blocks(count: Array, records: list[Packed], *scalars: Array) -> Any:
+        return map_first_blocks(lambda block: function(*block, *scalars), records, count)
 
     def lower(program_name: str) -> Any:
-        mesh, whole = Mesh(np.array(chunk.devices), "rows"), PartitionSpec()
-        places = whole, PartitionSpec(None, "rows"), *[whole] * len(scalars)
+        mesh, whole, dealt = Mesh(np.array(chunk.devices), "x"), PartitionSpec(), PartitionSpec("x")
+        places = whole, dealt, *[whole] * len(scalars)
+        program: Any = in_blocks
+        if len(chunk.devices) > 1:
+            program = jax.shard_map(
+                in_blocks, mesh=mesh, in_specs=places, out_specs=dealt, check_vma=False
+            )
+        program.__name__ = program_name
         records = [
-            Packed(lines=jax.ShapeDtypeStruct((tree.num_leaves, chunk.rows), dtype), structure=tree)
+            Packed(lines=jax.ShapeDtypeStruct(chunk.shape(tree.num_leaves), dtype), structure=tree)
             for tree, dtype in inputs
         ]
-        arguments = np.int32(0), records, *scalars
-
-        def program(*arguments: Any) -> Any:
-            if len(chunk.devices) == 1:
-                return in_blocks(*arguments)
-            spread = jax.shard_map(
-                lambda *each: _by_rows(in_blocks(*each)),
-                mesh=mesh,
-                in_specs=places,
-                out_specs=PartitionSpec("rows"),
-                check_vma=False,
-            )
-            return _by_rows(spread(*arguments))
-
-        program.__name__ = program_name
-        shardings = [NamedSharding(mesh, place) for place in places]
-        return jax.jit(program, in_shardings=shardings).lower(*arguments)
+        jitted = jax.jit(program, in_shardings=[NamedSharding(mesh, place) for place in places])
+        return jitted.lower(np.int32(0), records, *scalars)
 
     key = f"{name} {inputs} {chunk.block_rows} {chunk.blocks}"
     return Kernel.get(key, lower, chunk.devices, is_light=chunk.is_light)
-
-
-def _by_rows(tree: Any) -> Any:
-    """Turn each `Packed`, so that its rows come first like those of a menu, or turn it back."""
-
-    def turn(node: Any) -> Any:
-        return replace(node, lines=node.lines.T) if isinstance(node, Packed) else node
-
-    return jax.tree.map(turn, tree, is_leaf=lambda node: isinstance(node, Packed))

@@ -28,7 +28,7 @@ def groups(block: Block, names: tuple[str, ...]) -> Iterator[Group]:
     for code in np.flatnonzero(np.bincount(np.ravel(codes))):
         places = np.unravel_index(code, sizes)
         words = {name: WORDS[name][place] for name, place in zip(names, places, strict=True)}
-        yield Group(np.flatnonzero(np.broadcast_to(codes == code, block.rows)), words)
+        yield Group(np.flatnonzero(codes == code) if codes.ndim else np.arange(block.rows), words)
 
 
 def market_of(block: Block, rows: Any, words: dict[str, str]) -> Market:

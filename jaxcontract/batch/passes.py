@@ -11,8 +11,8 @@ from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.policies.screening import Screening
 from jaxcontract.model.solve import ATTEMPTS
 
-_PROFIT_CELLS = 24, 48, 128
-_MENU_CELLS = LEAST_CELLS, 64, 192
+_PROFIT_CELLS = 20, 36, 64, 160
+_MENU_CELLS = LEAST_CELLS, 64, 160
 _PANELS = (1, False), (8, False), (ATTEMPTS, True)
 """Rows go on together, so a hard row holds up only other hard rows."""
 

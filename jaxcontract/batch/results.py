@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxcontract.batch.block import BOUNDS, MENUS, Options
 from jaxcontract.batch.columns import result_schema
 from jaxcontract.batch.files import as_path
 from jaxcontract.batch.limits import check_in_memory
+from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.memory import MemoryParts
 from jaxcontract.errors import InputError, suggest
 
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from jaxcontract.batch.store.reader import StoredParts
 
 _TOO_LARGE = "Ask for fewer columns, or go through them with Results.batches()."
+_TYPES_AT_ONCE = 2**16
 
 
 class Menus(NamedTuple):
@@ -116,7 +120,16 @@ class Results:
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
         """A row for each setting, in the order given."""
-        return self.to_arrow(columns).to_pandas()
+        table = self.to_arrow(columns)
+        if len(set(table.column_names)) < table.num_columns:
+            return table.to_pandas()
+        menus = {name: at for at, name in enumerate(table.column_names) if name in MENUS}
+        frame = table.drop_columns(list(menus)).to_pandas()
+        for name, at in menus.items():  # four times as fast as Arrow's own way to the same cells
+            parts = (part.flatten().to_numpy() for part in table[name].chunks)
+            cells = chain.from_iterable(part.reshape(-1, self.options.types) for part in parts)
+            frame.insert(at, name, np.fromiter(cells, object, len(table)))
+        return frame
 
     def to_xarray(self) -> "xr.Dataset":
         """A dimension for each swept parameter. A table or a sampled design is one dimension."""
@@ -195,7 +208,20 @@ def menus_of(table: pa.Table, types: int) -> Menus:
 def _with_types(*arrays: NDArray[Any]) -> Menus:
     low, high, reservation, fee = arrays
     low = np.where(np.isnan(reservation[:, -1]), np.nan, low)
-    with np.errstate(invalid="ignore"):
-        xi = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, reservation.shape[1])
-    xi[:, -1] = np.where(np.isnan(low), np.nan, high)
-    return Menus(xi.astype(reservation.dtype, copy=False), reservation, fee)
+    xi, shares = np.empty_like(reservation), np.linspace(0, 1, reservation.shape[1])
+    size = max(_TYPES_AT_ONCE // len(shares), 1)
+
+    def fill(rows: range) -> None:
+        for start in rows:
+            at = slice(start, start + size)
+            with np.errstate(invalid="ignore"):
+                np.multiply((high[at] - low[at])[:, None], shares, out=xi[at], casting="same_kind")
+                xi[at] += low[at, None]
+            xi[at, -1] = np.where(np.isnan(low[at]), np.nan, high[at])
+
+    # Most of the time goes on fresh memory, which each core can fetch for itself.
+    starts, cores = range(0, len(xi), size), usable_cores()
+    length = -(-len(starts) // cores) or 1
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(fill, (starts[at : at + length] for at in range(0, len(starts), length))))
+    return Menus(xi, reservation, fee)

@@ -89,6 +89,9 @@ class Law(Protocol):
 
     def density(self, u: Array) -> Density: ...
 
+    def density_noise(self) -> Any:
+        """The relative rounding error of a `Density`, where it is not negligible."""
+
     def mean_below(self, cdf: Any, mass: Any) -> Array:
         """E(ε; ε ≤ z), from G and G' there. It is linear in both."""
 

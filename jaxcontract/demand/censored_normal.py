@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
-from jaxcontract.numerics.elementary import clamp, fast_exp
+from jaxcontract.numerics.elementary import clamp, eps, fast_exp
 from jaxcontract.numerics.normal import SQRT_TAU, mills_ratio
 from jaxcontract.numerics.pytree import Real, pytree
 
@@ -72,6 +72,9 @@ class CensoredNormalLaw(NamedTuple):
         t = u - self.centre
         pdf = fast_exp(-t * t / 2 - math.log(SQRT_TAU) - self.log_std)
         return Density(self.std * u, pdf, self.std, -t, -jnp.ones_like(t))
+
+    def density_noise(self) -> Array:
+        return eps(self.std) * (2 * jnp.abs(self.centre) + jnp.abs(self.log_std))
 
     def mean_below(self, cdf: Any, mass: Any) -> Array:
         return self.std * (self.centre * (cdf - self.zero.cdf) - (mass - self.zero.density))

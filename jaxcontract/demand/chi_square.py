@@ -58,8 +58,14 @@ class GammaLaw(NamedTuple):
 
     def density(self, u: Array) -> Density:
         a, share = self.a, fast_exp(u)
-        pdf = fast_exp(self.log_peak - a * gamma.deviance(u, share) - u - self.log_mean)
+        # float64 has digits to spare for the cancellation in the plain formula.
+        deviance = share - 1 - u if is_double(u) else gamma.deviance(u, share)
+        pdf = fast_exp(self.log_peak - self.log_mean - u - a * deviance)
         return Density(self.mean * share, pdf, self.mean * share, a - 1 - a * share, -a * share)
+
+    def density_noise(self) -> Array:
+        cancellation = self.a if is_double(self.a) else jnp.sqrt(self.a)
+        return eps(self.a) * (2 * cancellation + jnp.abs(self.log_mean))
 
     def mean_below(self, cdf: Any, mass: Any) -> Array:
         return self.mean * (cdf - mass * self.inverse_a)

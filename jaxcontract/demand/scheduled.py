@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.demand.family import Demand, all_finite, elementwise, only_probabilities
-from jaxcontract.numerics.elementary import clamp, eps, fast_exp, is_double, row_sum, tiny
+from jaxcontract.numerics.elementary import clamp, eps, is_double, row_sum, tiny
 from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Real
@@ -108,7 +108,7 @@ class Scheduled(Demand):
     def total_and_mean(self) -> tuple[Array, Array]:
         """`total()` and E ξ, for fields that are columns. Quadrature compiles faster."""
         points, weights = gauss_points(*self.bulk())
-        mode, masses = self.mode(), weights * fast_exp(self.log_shape(points))
+        mode, masses = self.mode(), weights * jnp.exp(self.log_shape(points))
         total = row_sum(masses)
         return total, mode + row_sum(masses * (points - mode)) / total
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.numerics import normal
-from jaxcontract.numerics.elementary import clamp
+from jaxcontract.numerics.control import has_few_rows
+from jaxcontract.numerics.elementary import clamp, is_double
 from jaxcontract.numerics.pytree import Real, pytree
 
 
@@ -48,6 +49,15 @@ class TruncatedNormal(Scheduled):
     def reach(self, depth: Any) -> Array:
         offset = jnp.abs(self.mode() - self.mean) / self.std
         return self.std * 2 * depth / (offset + jnp.sqrt(offset * offset + 2 * depth))
+
+    def total_and_mean(self) -> tuple[Array, Array]:
+        if has_few_rows(self.std) or not is_double(self.std):
+            return super().total_and_mean()
+        low, high = self.bulk()
+        span = high - low
+        parabola = self.log_shape(low), span * self.score(low), -((span / self.std) ** 2)
+        total, moment = normal.moments(*parabola)
+        return span * total, low + span * (moment / total)
 
     def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Array, Array]:
         t, t_end = (direction * (point - self.mean) / self.std for point in (x, end))

@@ -55,32 +55,24 @@ def map_blocks(function: Callable[[Any], Value], tree: Any, most_rows: int) -> V
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:rows], results)
 
 
-def map_first_blocks(
-    function: Callable[[Any], Value], tree: Any, most_rows: int, wanted: Array
-) -> Value:
-    """`map_blocks` that stops after the `wanted` rows, and leaves zeros beyond their blocks.
-
-    The count may be traced, so this has no reverse-mode derivative.
-    """
-    like = jax.tree.leaves(tree)[0]
-    size = -(-len(like) // -(-len(like) // most_rows))
+def map_first_blocks(function: Callable[[Any], Value], blocks: Any, count: Array) -> Value:
+    """`lax.map` that stops after `count` blocks, and leaves zeros for the others."""
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def block(start: Array) -> Value:
-        return function(
-            jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), tree)
-        )
+    def one(index: Array) -> Value:
+        return function(jax.tree.map(lambda leaf: leaf[index], blocks))
 
     def add(index: Array, results: Value) -> Value:
-        start = index * size  # slices move a last block back until it fits
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
             results,
-            block(start),
+            one(index),
         )
 
+    length = len(jax.tree.leaves(blocks)[0])
+    if length == 1:
+        return jax.tree.map(lambda leaf: leaf[None], one(0))
     blank = jax.tree.map(
-        lambda leaf: lax.full_like(like, 0, leaf.dtype, (len(like), *leaf.shape[1:])),
-        jax.eval_shape(block, wanted),
+        lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), jax.eval_shape(one, count)
     )
-    return lax.fori_loop(jnp.zeros_like(wanted), -(-wanted // size), add, blank)
+    return lax.fori_loop(jnp.zeros_like(count), jnp.minimum(count, length), add, blank)

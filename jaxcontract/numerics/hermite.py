@@ -8,12 +8,14 @@ and the sum up to any lower k is the polynomial of that order. So the last terms
 """
 
 import math
+from collections.abc import Iterable
 from functools import reduce
-from itertools import accumulate
-from operator import add, mul
-from typing import NamedTuple
+from itertools import accumulate, repeat
+from operator import add, mul, sub
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcontract.numerics.elementary import tiny
@@ -37,22 +39,47 @@ class Sum(NamedTuple):
 
     def leaving(self, series: Series, width: Array) -> "Sum":
         """Open a cell at this end."""
-        value, change = _half(series, width)
-        return Sum(self.value + value, self.error, change)
+        return Sum(self.value + half(series, width), self.error, _half_change(series, width))
 
     def arriving(self, series: Series, width: Array) -> "Sum":
         """Close the cell at this end."""
-        value, change = _half(series, -width)
-        error = self.error + jnp.abs(self.change - change)
-        return Sum(self.value - value, error, jnp.zeros_like(error))
+        error = self.error + jnp.abs(self.change - _half_change(series, -width))
+        return Sum(self.value - half(series, -width), error, jnp.zeros_like(error))
+
+    def passing(self, series: Series, before: Array, after: Array) -> "Sum":
+        """Close one cell and open the next, with fewer products than the two would take."""
+        order = len(series) - 1
+        weights = map(sub, _weights(order, after), _weights(order, -before))
+        both = self.arriving(series, before).leaving(series, after)
+        return both._replace(value=self.value + _dot(weights, series))
 
 
-def _half(series: Series, width: Array) -> tuple[Array, Array]:
+def half(series: Series, width: Array) -> Array:
+    """One end's share of the integral from there over a width of either sign."""
+    return _dot(_weights(len(series) - 1, width), series)
+
+
+def rule_error(order: int) -> float:
+    """The error over a cell of width 1, as a multiple of the derivative of order 2·order + 2."""
+    return 1 / (math.comb(2 * order + 2, order + 1) * math.factorial(2 * order + 3))
+
+
+def _half_change(series: Series, width: Array) -> Array:
     order = len(series) - 1
-    powers = list(accumulate([width] * (order + 1), mul))
-    weights = [_weight(order, k) * power for k, power in enumerate(powers)]
-    changes = [(_weight(order, k) - _weight(order - 1, k)) * powers[k] for k in range(1, order + 1)]
-    return reduce(add, map(mul, weights, series)), reduce(add, map(mul, changes, series[1:]))
+    shares = [_weight(order, k) - _weight(order - 1, k) for k in range(order + 1)]
+    return _dot(_times_powers(shares, width)[1:], series[1:])
+
+
+def _weights(order: int, width: Array) -> Series:
+    return _times_powers([_weight(order, k) for k in range(order + 1)], width)
+
+
+def _times_powers(shares: list[float], width: Array) -> Series:
+    return list(map(mul, shares, accumulate(repeat(width), mul)))
+
+
+def _dot(weights: Iterable[Array], series: Series) -> Array:
+    return reduce(add, map(mul, weights, series))
 
 
 def _weight(order: int, k: int) -> float:
@@ -61,36 +88,38 @@ def _weight(order: int, k: int) -> float:
 
 
 class Cell(NamedTuple):
-    """The polynomial on [0, 1]."""
+    """The polynomial on [0, 1], for series of one length."""
 
-    a: Series
-    b: Series
+    left: Series
+    right: Series
 
-    @classmethod
-    def between(cls, left: Series, right: Series) -> "Cell":
-        mirrored = [-each if k % 2 else each for k, each in enumerate(right)]
-        return cls(_terms(left, mirrored), _terms(mirrored, left))
-
-    def at(self, x: Array) -> Array:
-        """A line for each x, which all rows share."""
-        x = x[:, None]
-        bumps = list(accumulate([x * (1 - x)] * (len(self.a) - 1), mul, initial=1))
-        return reduce(
-            add,
-            (
-                bump * share * coefficient[None]
-                for side, share in ((self.a, 1 - x), (self.b, x))
-                for bump, coefficient in zip(bumps, side, strict=True)
-            ),
-        )
+    def at(self, weights: Array) -> Array:
+        """A line for each line of `weights_at`."""
+        ends = enumerate((*self.left, *self.right))
+        return reduce(add, (weights[:, k : k + 1] * end[None] for k, end in ends))
 
     def error(self) -> Array:
         """The size of the first term left out, judged by the last two."""
-        order = len(self.a) - 1
+        order, (a, b) = len(self.left) - 1, self.terms()
         before, last = (
-            jnp.maximum(jnp.abs(self.a[k]), jnp.abs(self.b[k])) / 4**k for k in (order - 1, order)
+            jnp.maximum(jnp.abs(a[k]), jnp.abs(b[k])) / 4**k for k in (order - 1, order)
         )
-        return last * (_SAFETY * last / (before + _SAFETY * last + tiny(last)))
+        return _SAFETY * last * (last / (before + _SAFETY * last + tiny(last)))
+
+    def terms(self) -> tuple[Series, Series]:
+        """The aₖ and the bₖ."""
+        mirrored = [-each if k % 2 else each for k, each in enumerate(self.right)]
+        return _terms(self.left, mirrored), _terms(mirrored, self.left)
+
+
+def weights_at(x: Array, order: int) -> Array:
+    """For each x, the weight of each coefficient at either end."""
+    units: Any = list(np.eye(2 * order + 2))
+    a, b = Cell(units[: order + 1], units[order + 1 :]).terms()
+    x, total = x[:, None], jnp.zeros((), x.dtype)
+    for near, far in np.stack([a, b], axis=1)[::-1, :, None].astype(x.dtype):
+        total = total * (x * (1 - x)) + near * (1 - x) + far * x
+    return total
 
 
 def _terms(near: Series, far: Series) -> Series:

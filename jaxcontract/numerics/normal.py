@@ -2,6 +2,8 @@
 
 import math
 from functools import cache
+from itertools import accumulate
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +11,16 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxcontract.numerics.elementary import is_double, polynomial
+from jaxcontract.numerics import taylor
+from jaxcontract.numerics.elementary import fast_exp, is_double, polynomial
+from jaxcontract.numerics.fusion import together
 
 SQRT_TAU = math.sqrt(math.tau)
 _CENTRE = 5.0
 """The t that the Mills ratio's polynomial maps to the middle of its range."""
+_CELLS = 32
+_END_WEIGHTS = [1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12]
+"""B₂ₖ/2k, for the odd Taylor coefficients at either end."""
 
 
 @jax.custom_jvp
@@ -46,9 +53,30 @@ def _mills_series(degree: int) -> list[float]:
     ).tolist()
 
 
+def moments(start: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
+    """The integrals over [0, 1] of y = exp(start + slope·x + bend·x²/2), and of x·y, in float64.
+
+    y may vary by a factor of up to e³⁰. The rule is Euler and Maclaurin's, whose even points
+    follow from each other by two products, and so take no exponential of their own.
+    """
+    slope, bend = slope / _CELLS, bend / _CELLS**2
+    first, ratio, change = together(tuple(map(fast_exp, (start, slope + bend / 2, bend))))
+    y = list(
+        accumulate(accumulate([change] * (_CELLS - 1), mul, initial=ratio), mul, initial=first)
+    )
+    total = sum(y[1:-1], (y[0] + y[-1]) / 2)
+    moment = sum((k * y[k] for k in range(1, _CELLS)), _CELLS / 2 * y[-1])
+    for end, sign in ((0, 1), (_CELLS, -1)):
+        series = taylor.growing(y[end], [slope + end * bend, bend], 2 * len(_END_WEIGHTS) - 1)
+        even, odd = (sum(map(mul, _END_WEIGHTS, series[parity::2])) for parity in (0, 1))
+        total, moment = total + sign * odd, moment + sign * (end * odd + even)
+    return together((total / _CELLS, moment / _CELLS**2))
+
+
 def rough_quantile(log_odds: Array) -> Array:
-    """The quantile at given log odds to within about 10%, as a start for Newton steps."""
-    return log_odds / jnp.sqrt(2.55 + 0.42 * jnp.abs(log_odds))
+    """The quantile at given log odds to within 0.13%, by a fit, as a start for Newton steps."""
+    fourth_power = 6.4515 + log_odds**2 * (0.2508 + 1.818 / (6.491 + jnp.abs(log_odds)))
+    return log_odds / jnp.sqrt(jnp.sqrt(fourth_power))
 
 
 @jax.jit

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from jaxcontract.batch.limits import MOST_TABLE_ROWS
+from jaxcontract.batch.parameters import NUMBERS, canonical
 from jaxcontract.batch.settings.table import Cells
 from jaxcontract.errors import InputError
 
@@ -18,15 +19,18 @@ def read_frame(frame: Any) -> Cells:
         frame = frame.reset_index(levels)
 
     def column(series: Any) -> Any:
+        if series.dtype == float and canonical(str(series.name)) in NUMBERS:
+            # `to_table` copies these, and NaN is as good as null.
+            return pa.array(series.to_numpy())
         try:
-            return pa.array(series, from_pandas=True)
+            return pa.array(series.copy(), from_pandas=True)
         except (pa.ArrowException, TypeError, OverflowError):
             return series.astype(object).where(series.notna(), None).tolist()
 
     return Cells(
         "The DataFrame",
         [str(name) for name in frame.columns],
-        [column(series.copy()) for _, series in frame.items()],
+        [column(series) for _, series in frame.items()],
         lambda row, column: f"row {index[row]}",
         usual_mark=".",
     )

@@ -31,13 +31,14 @@ class Settings:
     def block(self, start: int, stop: int) -> Block:
         given: Columns = {}
         for factor, positions in self._positions(start, stop):
-            given |= factor.take(positions)
+            is_whole = isinstance(factor, Table) and len(factor) == self.rows and positions.ndim
+            given |= factor.take(slice(start, stop) if is_whole else positions)  # type: ignore[arg-type]
         words = {name: np.asarray(given.get(name, 0), np.int8) for name in WORDS}
         numbers = {
             name: np.asarray(given[name] if name in given else _default(name, words), float)
             for name in NUMBERS
         }
-        return Block(rows=stop - start, numbers=numbers, words=words)
+        return Block(rows=stop - start, sweep_rows=self.rows, numbers=numbers, words=words)
 
     def labels(self, start: int, stop: int) -> dict[str, Any]:
         if not self.label_types:
@@ -67,6 +68,8 @@ class Settings:
             first, last = start // stride, (stop - 1) // stride
             if first == last or len(factor) == 1:
                 yield factor, np.array(first % len(factor))
+            elif len(factor) == self.rows:
+                yield factor, np.arange(start, stop)
             else:
                 yield factor, np.arange(start, stop) // stride % len(factor)
 

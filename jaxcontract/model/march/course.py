@@ -10,8 +10,13 @@ from jax import Array
 
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Setting, input_noise, odds_noise
+from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps
+from jaxcontract.numerics.hermite import rule_error
 from jaxcontract.numerics.taylor import Series
+
+SHAPE_ORDER = 5
+"""That of the rule for integrating f."""
 
 
 class Shape(NamedTuple):
@@ -26,12 +31,22 @@ class Shape(NamedTuple):
         gap = depth - self.mode
         return gap * (self.slope + gap * self.bend / 2)
 
-    def log_slope(self, depth: Array) -> Series:
+    def log_slope(self, depth: Any) -> Series:
         return [self.slope + (depth - self.mode) * self.bend, self.bend]
 
+    def integral_error(self) -> Array:
+        """A bound on the relative error of the integral from depth 0 to any other.
 
-class Rounding(NamedTuple):
-    """Errors that no finer grid removes."""
+        Derivative n of f is at most (slope² + n·|bend|)^(n/2) times f. Away from the top, the slope
+        grows only where f fades, which adds less than another n·|bend|.
+        """
+        slope, half_order = jnp.abs(self.log_slope(0.0)[0]), SHAPE_ORDER + 1
+        growth = (slope * slope - 4 * half_order * self.bend) ** half_order
+        return rule_error(SHAPE_ORDER) * growth * (1 + slope)
+
+
+class Noise(NamedTuple):
+    """Errors that are known before the march begins."""
 
     weight: Array
     """Of A, relative."""
@@ -54,15 +69,17 @@ class Course(NamedTuple):
     """G at the highest type."""
     weight_per_depth: Array
     """A′ there, which is b/s times a cell."""
+    price_per_margin: Array
+    """What the device pays for a unit that it may never use."""
     per_b: Array
     per_width: Array
     """How fast the law changes in u at the highest type."""
     served_per_cdf: Array
     """The most that an error of 1 in G can change L."""
-    rounding: Rounding
+    noise: Noise
 
     @classmethod
-    def of(cls, setting: Setting, rents: Rents, cells: int | Array) -> "Course":
+    def of(cls, setting: Setting, rents: Rents, db_bears_risk: Any, cells: int | Array) -> "Course":
         market, law, top = setting.market, setting.law, setting.top
         scheduled: Any = market.scheduled
         cells = jnp.asarray(cells, scheduled.high.dtype)
@@ -75,10 +92,10 @@ class Course(NamedTuple):
         shortage = market.c / market.s
         level = jnp.maximum((market.s - market.c) / market.s, law.origin().cdf)
         steepest = jnp.abs(shape.slope) - cells * shape.bend
-        rounding = Rounding(
-            weight=eps(cell) * (8 + steepest * scheduled.high / cell)
-            + input_noise(market.s, rents.b),
-            level=odds_noise(market.s, market.c) * shortage * level,
+        rounding = eps(cell) * (8 + steepest * scheduled.high / cell) + law.density_noise()
+        noise = Noise(
+            weight=shape.integral_error() + rounding + input_noise(market.s, rents.b),
+            level=(odds_noise(market.s, market.c) * shortage + law.density_noise()) * level,
             entry=jnp.where(rents.has_entry_cost, input_noise(market.r, rents.b), 0),
         )
         return cls(
@@ -90,8 +107,9 @@ class Course(NamedTuple):
             shortage,
             level,
             weight_per_depth=rents.b / market.s * cell,
+            price_per_margin=-device_value(market, db_bears_risk, Usage(0.0, 0.0, 1.0)),
             per_b=1 / rents.b,
             per_width=1 / top.width,
             served_per_cdf=jnp.abs(law.mean_below(1, 0) - law.mean_below(0, 0)) + top.margin,
-            rounding=rounding,
+            noise=noise,
         )

@@ -7,63 +7,77 @@ from jax import Array, lax
 
 from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.ending import Ending
-from jaxcontract.model.march.menu import Menu
+from jaxcontract.model.march.menu import Curve, Grid, Item
 from jaxcontract.model.march.node import Leg, Node, Place, Root
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.fusion import together
-from jaxcontract.numerics.hermite import Sum
+from jaxcontract.numerics.hermite import Cell, Sum
 
 _SPARE_STEPS = 5
 """For closing in on a cutoff that lies in the last cell."""
 
 
 class Trail(NamedTuple):
-    """A march so far."""
+    """What a march has gathered up to a node."""
 
-    leg: Leg
+    step: Array
+    """From there to the next."""
     ending: Ending
     integrals: tuple[Sum, ...]
     """Of `Node.integrands`."""
     margin_error: Array
     """The largest at any node, like the next."""
     cdf_error: Array
+    item: Item | None
 
 
-def descend(course: Course, kind: type[Ending], menu: Menu | None) -> tuple[Trail, Menu | None]:
+class Descent(NamedTuple):
+    nodes: Array
+    leg: Leg
+    trail: Trail
+    curves: tuple[Curve, ...]
+    """Those of `Item.margin` and `Item.fee`, if there is a menu."""
+
+
+def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
     """March every row to its end."""
 
-    def goes_on(state: tuple[Array, Trail, Menu | None]) -> Array:
-        index, trail, _ = state
-        is_moving = (index == 0) | anywhere(trail.leg.step != 0)
-        return is_moving & (index <= course.cells + _SPARE_STEPS)
-
-    def step(state: tuple[Array, Trail, Menu | None]) -> tuple[Array, Trail, Menu | None]:
-        index, last, menu = state
-        node, trail = _next_node(course, last)
-        if menu is None:
-            return index + 1, together(trail), None
-        trail, item = together((trail, menu.item_at(course, node)))
-        steps = last.leg.step, trail.leg.step
-        return index + 1, trail, menu.extended(course, index, item, steps, last.ending.is_on_grid())
+    def goes_on(state: Descent) -> Array:
+        is_moving = (state.nodes == 0) | anywhere(state.leg.step != 0)
+        return is_moving & (state.nodes <= course.cells + _SPARE_STEPS)
 
     (ending, depth), zero = kind.ahead(course), jnp.zeros_like(course.cell)
-    first = Trail(Leg.to_top(course, depth), ending, (Sum(zero, zero, zero),) * 3, zero, zero)
-    return lax.while_loop(goes_on, step, (jnp.int32(0), first, menu))[1:]
+    grid = Grid.of(types, course.cells) if types else None
+    curves = tuple(Curve.blank(weights, zero) for weights in grid.weights) if grid else ()
+    item = Item.blank(zero) if grid else None
+    trail = Trail(depth, ending, (Sum(zero, zero, zero),) * 3, zero, zero, item)
+    first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, curves)
+    return lax.while_loop(goes_on, lambda state: _next_node(course, grid, state), first)
 
 
-def _next_node(course: Course, trail: Trail) -> tuple[Node, Trail]:
-    """Finish a leg, and begin the next. Divisions lie between the stages, and would split them."""
-    place = together(Place.after(course, trail.leg))
-    root = together(Root.near(course, place))
-    node = Node.at(course, place, root)
-    ending, step, guess = trail.ending.plan(course, place, root, node)
-    return node, Trail(
-        leg=place.leg(course, step, guess),
-        ending=ending,
-        integrals=tuple(
-            integral.arriving(series, trail.leg.step).leaving(series, step)
-            for integral, series in zip(trail.integrals, node.integrands(), strict=True)
-        ),
-        margin_error=jnp.maximum(trail.margin_error, root.density.stretch * root.u_error),
-        cdf_error=jnp.maximum(trail.cdf_error, root.surplus_error),
+def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
+    """Finish a leg and begin the next, in a few loops over the rows with divisions between them."""
+    place = together(Place.after(course, state.leg))
+    root, last = together(Root.near(course, place)), state.trail
+    node = Node.at(course, place, root, is_shared=grid is not None)
+    ending, step, guess = last.ending.plan(course, place, root, node)
+    pairs = zip(last.integrals, node.integrands(), strict=True)
+    trail = Trail(
+        step,
+        ending,
+        integrals=tuple(integral.passing(series, last.step, step) for integral, series in pairs),
+        margin_error=jnp.maximum(last.margin_error, root.density.stretch * root.u_error),
+        cdf_error=jnp.maximum(last.cdf_error, root.surplus_error),
+        item=last.item and last.item.following(course, node, last.step, step),
     )
+    leg, trail = together((place.leg(course, step, guess), trail))
+
+    curves = state.curves
+    if grid and last.item and trail.item:
+        cells = Cell(last.item.margin, trail.item.margin), Cell(last.item.fee, trail.item.fee)
+        is_on_grid = last.ending.is_on_grid() & (last.step == 1)
+        curves = tuple(
+            curve.extended(grid, weights, state.nodes, cell, is_on_grid)
+            for curve, weights, cell in zip(curves, grid.weights, cells, strict=True)
+        )
+    return Descent(state.nodes + 1, leg, trail, curves)

@@ -85,7 +85,7 @@ def _room(course: Course, root: Root, node: Node) -> tuple[Series, Array]:
     ]
     cdf_error = root.surplus_error + 4 * eps(rent) * course.level
     gain_error = (weight[0] + course.served_per_cdf) * cdf_error
-    gain_error += root.weight_error * rent + weight[0] * course.rounding.entry
+    gain_error += root.weight_error * rent + weight[0] * course.noise.entry
     height = [node.u[0] - setting.law.floor(setting.top.u), *node.u[1:3]]
     return jax.tree.map(
         lambda jump, corner: jnp.where(course.rents.jumps, jump, corner),

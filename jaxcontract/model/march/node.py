@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.demand.bursty import Density
-from jaxcontract.model.march.course import Course
+from jaxcontract.model.march.course import SHAPE_ORDER, Course
 from jaxcontract.model.march.root import Guess, Path, mass_series
 from jaxcontract.numerics import taylor
 from jaxcontract.numerics.elementary import eps, fast_exp
-from jaxcontract.numerics.hermite import Sum
+from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.hermite import Sum, half
 from jaxcontract.numerics.taylor import Series
 
-ORDER = 4
-_SHAPE_ORDER = 5
-"""All else inherits the error of A, and f has a cheap series."""
+ORDER = 5
+"""That of the margin's series. Money has a looser tolerance, and its series one term less."""
 
 
 class Leg(NamedTuple):
@@ -28,7 +28,7 @@ class Leg(NamedTuple):
     """Its length in depth."""
     u_step: Array
     """And from the last guess to this one."""
-    tail: Sum
+    tail: Array
     """The integral of `Place.shape` from the highest type."""
     rise: Sum
     """That of G_u from the centralized margin, which is minus the surplus."""
@@ -37,8 +37,7 @@ class Leg(NamedTuple):
     def to_top(cls, course: Course, depth: Array) -> "Leg":
         """There A = 0, so the centralized margin is the root."""
         zero, guess = jnp.zeros_like(course.cell), course.setting.top.u
-        tail, rise = Sum(zero, zero, zero), Sum(zero, course.rounding.level, zero)
-        return cls(depth, guess, depth, zero, tail, rise)
+        return cls(depth, guess, depth, zero, zero, Sum(zero, course.noise.level, zero))
 
 
 class Place(NamedTuple):
@@ -49,7 +48,7 @@ class Place(NamedTuple):
     shape: Array
     """f, over its highest value."""
     density: Density
-    tail: Sum
+    tail: Array
     rise: Sum
 
     @classmethod
@@ -58,23 +57,17 @@ class Place(NamedTuple):
         shape, density = fast_exp(course.shape.log_value(leg.depth)), law.density(leg.guess)
         place = cls(leg.depth, leg.guess, shape, density, leg.tail, leg.rise)
         return place._replace(
-            tail=leg.tail.arriving(place.shape_series(course), leg.step),
+            tail=leg.tail - half(place.shape_series(course), -leg.step),
             rise=leg.rise.arriving(mass_series(density, law.growth, ORDER), leg.u_step),
         )
 
     def leg(self, course: Course, step: Array, guess: Array) -> Leg:
-        mass, u_step = (
-            mass_series(self.density, course.setting.law.growth, ORDER),
-            guess - self.guess,
-        )
-        tail, rise = (
-            self.tail.leaving(self.shape_series(course), step),
-            self.rise.leaving(mass, u_step),
-        )
-        return Leg(self.depth + step, guess, step, u_step, tail, rise)
+        mass = mass_series(self.density, course.setting.law.growth, ORDER)
+        tail, u_step = self.tail + half(self.shape_series(course), step), guess - self.guess
+        return Leg(self.depth + step, guess, step, u_step, tail, self.rise.leaving(mass, u_step))
 
     def shape_series(self, course: Course) -> Series:
-        return taylor.growing(self.shape, course.shape.log_slope(self.depth), _SHAPE_ORDER)
+        return taylor.growing(self.shape, course.shape.log_slope(self.depth), SHAPE_ORDER)
 
 
 class Root(NamedTuple):
@@ -91,13 +84,12 @@ class Root(NamedTuple):
     @classmethod
     def near(cls, course: Course, place: Place) -> "Root":
         growth, pdf, rounding = course.setting.law.growth, place.density.pdf, eps(place.guess)
-        per_tail = course.weight_per_depth / place.shape
-        weight = per_tail * place.tail.value
+        weight = course.weight_per_depth * place.tail / place.shape
         guess = Guess.at(place.density, growth, -place.rise.value)
         step, step_error, per_surplus = guess.correction(weight, course.per_width)
         density, surplus = guess.moved(growth, step)
 
-        weight_error = per_tail * place.tail.error + weight * course.rounding.weight
+        weight_error = weight * course.noise.weight
         surplus_error = place.rise.error + 16 * rounding * jnp.abs(surplus)
         u_error = (surplus_error + pdf * weight_error) * per_surplus + step_error
         u_error += 2 * rounding * (1 + jnp.abs(place.guess))
@@ -119,25 +111,26 @@ class Node(NamedTuple):
     tail: Series
 
     @classmethod
-    def at(cls, course: Course, place: Place, root: Root) -> "Node":
+    def at(cls, course: Course, place: Place, root: Root, *, is_shared: bool) -> "Node":
+        """A path that `is_shared` by a menu gets a loop of its own, or XLA would repeat it."""
         law, rents, density = course.setting.law, course.rents, root.density
         fall = [-each for each in course.shape.log_slope(place.depth)]
         weight = taylor.growing(root.weight, fall, ORDER, source=course.weight_per_depth)
         path = Path.through(root.u, density, law.growth, course.level - root.surplus, weight)
+        path = together(path) if is_shared else path
         cdf, *rises = path.cdf
-        sf = [1 - course.level + root.surplus, *(-each for each in rises)]
+        sf = [1 - course.level + root.surplus, *(-each for each in rises[:-1])]
         served = law.mean_below(cdf, density.pdf * density.stretch) + density.margin * sf[0]
+        served_slope = taylor.product(sf, taylor.derivative(path.margin))
         shape = place.shape_series(course)
         return cls(
             u=path.u,
             margin=path.margin,
-            served=taylor.antiderivative(
-                served, taylor.product(sf, taylor.derivative(path.margin))
-            ),
+            served=taylor.antiderivative(served, served_slope),
             rent_slope=[rents.slope(cdf), *(rents.b * each for each in rises)],
             weight=weight,
             shape=shape,
-            tail=taylor.antiderivative(place.tail.value, shape),
+            tail=taylor.antiderivative(place.tail, shape),
         )
 
     def integrands(self) -> tuple[Series, ...]:

@@ -8,13 +8,12 @@ from jax import Array
 
 from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.descent import Trail, descend
-from jaxcontract.model.march.ending import AtCutoff, AtLowestType
-from jaxcontract.model.march.menu import Menu
+from jaxcontract.model.march.ending import AtCutoff, AtLowestType, Ending
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Effort, Outcome, Setting
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.pytree import pytree, static
+from jaxcontract.numerics.pytree import columns, pytree, static
 
 
 @pytree
@@ -30,42 +29,40 @@ class March:
 
     def apply(self, setting: Setting, xi: Array | None, effort: Effort) -> Outcome:
         rents = Rents.of(setting, self.db_bears_risk, self.cuts_off)
-        # Rows lie side by side in the processor's vector lanes.
-        setting, rents, risk = jax.tree.map(jnp.ravel, (setting, rents, self.db_bears_risk))
-        course = Course.of(setting, rents, effort.attempts)
-        blank = None if xi is None else Menu.blank(xi.shape[1], risk, course.cell)
-        trail, menu = descend(course, AtCutoff if self.seeks_cutoff else AtLowestType, blank)
-        course, trail = jax.tree.map(_column, (course, trail))
-        outcome, start = _expectations(course, trail)
-        if menu is None or xi is None:
+        course = Course.of(setting, rents, self.db_bears_risk, effort.attempts)
+        kind: type[Ending] = AtCutoff if self.seeks_cutoff else AtLowestType
+        types = None if xi is None else xi.shape[1]
+        # Flat, so that rows lie side by side in the processor's vector lanes.
+        flat = jax.tree.map(lambda leaf: leaf[:, 0] if jnp.ndim(leaf) else leaf, course)
+        descent = descend(flat, kind, types)
+        trail, depth = columns((descent.trail, descent.leg.depth))
+        outcome, start = _expectations(course, trail, depth)
+        if xi is None or trail.item is None:
             return outcome
 
-        market, rents, rent = course.setting.market, course.rents, _column(menu.rent.value)
+        market, rent = setting.market, trail.item.rent
+        margin, fee = (curve.by_type(xi.shape[1]) for curve in descent.curves)
+        margin_error, fee_error = (curve.error[:, None] for curve in descent.curves)
+        fee_error += rent.error + rents.b * (market.scheduled.high - start) * trail.cdf_error
         has_margin = (xi >= start) & rents.is_open
         plain_fee = device_value(market, self.db_bears_risk, Usage(xi, 0.0, xi))
         plain_fee -= market.min_profit + rents.base * (xi - market.scheduled.low)
-        fee_error = _column(menu.fee.error + menu.rent.error)
-        fee_error += rents.b * (market.scheduled.high - start) * trail.cdf_error
         return outcome._replace(
-            reservation=xi + jnp.where(has_margin, jnp.maximum(menu.by_type(menu.margin), 0), 0),
+            reservation=xi + jnp.where(has_margin, jnp.maximum(margin, 0), 0),
             # The march counts rent from the highest type, but it is the lowest that keeps none.
-            fee=plain_fee + jnp.where(has_margin, menu.by_type(menu.fee) - rent, 0),
-            spectrum_error=outcome.spectrum_error + _column(menu.margin.error),
+            fee=plain_fee + jnp.where(has_margin, fee - rent.value, 0),
+            spectrum_error=outcome.spectrum_error + margin_error,
             money_error=outcome.money_error + fee_error,
         )
 
 
-def _column(values: Array) -> Array:
-    return values.reshape(-1, 1)
-
-
-def _expectations(course: Course, trail: Trail) -> tuple[Outcome, Array]:
+def _expectations(course: Course, trail: Trail, depth: Array) -> tuple[Outcome, Array]:
     """All but the menu, and the lowest type with a margin."""
     setting, rents, cell = course.setting, course.rents, course.cell
     market, scheduled, mean = setting.market, setting.market.scheduled, setting.mean_demand
     (margin, served, rent), share = trail.integrals, cell / setting.total
     ended_early, stray = trail.ending.found(course)
-    reached = jnp.maximum(scheduled.high - cell * trail.leg.depth, scheduled.low)
+    reached = jnp.maximum(scheduled.high - cell * depth, scheduled.low)
     start, gap = jnp.where(ended_early, reached, scheduled.low), mean - scheduled.low
 
     # A cutoff that is out of place moves a jump of at most the centralized margin.

@@ -81,6 +81,7 @@ class Path(NamedTuple):
     u: Series
     margin: Series
     cdf: Series
+    """This has one term less."""
 
     @classmethod
     def through(
@@ -103,7 +104,7 @@ class Path(NamedTuple):
             moves.append((speed[k] + compound) * (1 / (k + 1)))
 
         log_mass_slope = taylor.product([decay[0] + growth, *decay[1:]], speed)
-        mass = taylor.growing(density.pdf * density.stretch, log_mass_slope, len(speed) - 1)
+        mass = taylor.growing(density.pdf * density.stretch, log_mass_slope, len(speed) - 2)
         return cls(
             u=taylor.antiderivative(u, speed),
             margin=[density.margin, *(density.stretch * move for move in moves)],
