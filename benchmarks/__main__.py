@@ -3,23 +3,26 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import against_peers, costs, processes
+from benchmarks import against_peers, against_release, agreement, costs, processes
 from jaxcontract.batch.machine import describe_machine
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 benchmarks = {
     "peers": lambda: against_peers.run(arguments.plot),
-    **{
-        each.__name__: each
-        for each in (costs.policies, costs.awkward, costs.scaling, costs.pure, costs.reading)
-    },
-    **{
-        each.__name__: each
-        for each in (processes.start_up, processes.writing, processes.dask, processes.huge)
-    },
+    "start_up": processes.start_up,
+    "writing": processes.writing,
+    "reading": costs.reading,
+    "release": lambda: against_release.warm(arguments.against),
+    "compiling": lambda: against_release.first(arguments.against),
+    "agreement": agreement.run,
+    "scaling": costs.scaling,
+    "pure": costs.pure,
+    "dask": processes.dask,
+    "huge": processes.huge,
 }
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
 parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the race against the peers")
+parser.add_argument("--against", default=against_release.RELEASE, metavar="COMMIT")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(benchmarks):
     parser.error(f"no benchmark is called {unknown.pop()}")

@@ -1,6 +1,7 @@
 """`jc.sweep` beside the peers, on the same random settings."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,22 +24,30 @@ _PEERS_ALLOWED = 1e-4
 
 def run(picture: Path | None) -> None:
     rates = {}
-    for menus, rows, types, target in ((True, 16_384, 257, "7"), (False, 65_536, 65, "6")):
+    for menus, rows, types in ((True, 16_384, 257), (False, 65_536, 65)):
         for mixed in (False, True):
             title = f"{'Menus' if menus else 'Profits only'}, {'mixed' if mixed else 'plain'}"
             print(f"{title}: {rows:,} rows, times the speed of the Numba peer on {types} types")
-            rates[title] = _race(workload(rows, 1, mixed), menus, types, target)
+            rates[title] = _race(workload(rows, 1, mixed), menus, types)
     if picture:
         _draw(rates, picture)
 
 
-def _race(table: pd.DataFrame, menus: bool, types: int, target: str) -> dict[str, float]:
+def _with_jaxcontract(table: pd.DataFrame, menus: bool) -> tuple[Any, ...]:
+    results = jc.sweep(table, menus=menus, progress=False)
+    assert results.counts == {"ok": len(table)}, results.counts
+    _, *items = results.menus() if menus else [None] * 3
+    return *items, results.to_pandas()["db_profit"].to_numpy()
+
+
+def _race(table: pd.DataFrame, menus: bool, types: int) -> dict[str, float]:
     few = table[:_SLOW_ROWS]
     timings = race(
         {
-            "jaxcontract": lambda: jc.sweep(table, menus=menus, progress=False),
+            "jaxcontract": lambda: _with_jaxcontract(table, menus),
             "Numba": lambda: with_numba(table, types),
-        }
+        },
+        rounds=7,
     )
     slow = {
         "SciPy": lambda: with_scipy(few, types),
@@ -46,11 +55,7 @@ def _race(table: pd.DataFrame, menus: bool, types: int, target: str) -> dict[str
     }
     timings |= race(slow, rounds=2)
 
-    results = timings["jaxcontract"].answer
-    assert results.counts == {"ok": len(table)}, results.counts
     answers = {name: timing.answer for name, timing in timings.items()}
-    items = results.menus()[1:] if menus else (None, None)
-    answers["jaxcontract"] = *items, results.to_pandas(["db_profit"])["db_profit"].to_numpy()
     reservation, fee, profit = with_scipy(table[:_CHECKED_ROWS], _FINER * 256 + 1)
     scale = table["r"].to_numpy()[:_CHECKED_ROWS] * reservation[:, -1]
 
@@ -68,12 +73,7 @@ def _race(table: pd.DataFrame, menus: bool, types: int, target: str) -> dict[str
         assert error < _ALLOWED.get(name, _PEERS_ALLOWED), f"{name} is off by {error:.1e}"
         first = timings[name].first
         detail = f"{rates[name]:>9,.0f} rows/s, error {error:.0e}, first run +{first:.1f} s"
-        report(
-            name,
-            rates[name] / rates["Numba"],
-            f"at least {target}" * (name == "jaxcontract"),
-            detail,
-        )
+        report(name, rates[name] / rates["Numba"], detail)
     return rates
 
 
@@ -84,7 +84,7 @@ def _draw(rates: dict[str, dict[str, float]], picture: Path) -> None:
     ):
         ratios = [rate / found["Numba"] for rate in found.values()]
         bars = ax.barh(list(found), ratios, color=[COLORS[0], *[COLORS[7]] * 3])
-        ax.bar_label(bars, fmt="%.2g", padding=3)
+        ax.bar_label(bars, fmt=lambda ratio: f"{ratio:.{1 if ratio > 0.95 else 2}f}", padding=3)
         ax.set(title=title, xlabel="Speed, with the Numba peer as 1", xmargin=0.1, ylim=(3.6, -0.6))
         ax.label_outer()
         tidy(ax)

@@ -28,5 +28,5 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
     }
 
 
-def report(what: str, figure: float, target: str = "", detail: str = "") -> None:
-    print(f"  {what:<58}{figure:>8.2f}  {target:<14}{detail}".rstrip(), flush=True)
+def report(what: str, figure: float, detail: str = "") -> None:
+    print(f"  {what:<58}{figure:>8.2f}  {detail}".rstrip(), flush=True)

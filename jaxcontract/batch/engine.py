@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcontract.batch import kernels
+from jaxcontract.batch import kernels, passes
 from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, Block, Options, Outputs, allocate
 from jaxcontract.batch.chunks import Chunks
 from jaxcontract.batch.compiler import Kernel, is_out_of_memory
@@ -19,7 +19,7 @@ from jaxcontract.batch.kernels import Chunk, Packed
 from jaxcontract.batch.layout import PART_ROWS
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.markets import groups, market_of
-from jaxcontract.batch.passes import Method, methods
+from jaxcontract.batch.passes import Method
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.terms import Status
@@ -61,8 +61,14 @@ class _Job(NamedTuple):
 class Engine:
     """Solves blocks of settings. Several threads may use one engine at once."""
 
-    def __init__(self, options: Options, *, threads: int | None = None) -> None:
-        self._options, self._devices = options, jax.local_devices()
+    def __init__(
+        self,
+        options: Options,
+        *,
+        threads: int | None = None,
+        methods: Callable[..., Sequence[Method]] = passes.methods,
+    ) -> None:
+        self._options, self._methods, self._devices = options, methods, jax.local_devices()
         self._types = options.types if options.menus else None
         self._answers = (*OUTPUTS, *(MENUS if options.menus else ()))
         self._is_cpu = self._devices[0].platform == "cpu"
@@ -128,7 +134,7 @@ class Engine:
             if (is_chosen := (kind.is_member & (kind.fades == fades))[_as_place(group.rows)]).any():
                 rows = group.rows if is_chosen.all() else group.rows[is_chosen]
                 rule, market = rule_for(**group.words), kind.markets.unpacked()
-                plan = methods(rule, market, fades=fades, menus=self._options.menus)
+                plan = self._methods(rule, market, fades=fades, menus=self._options.menus)
                 flags, first = jax.tree.flatten(plan[0].rule)
                 room = _room(first, block.rows, self._options.dtype).lines
                 job = jobs.get(first) or _Job(rows[:0], plan, room)

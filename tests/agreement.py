@@ -1,0 +1,83 @@
+"""A sweep beside the general solver alone, and beside the march alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcontract.batch import passes
+from jaxcontract.batch.block import Options
+from jaxcontract.batch.engine import Engine
+from jaxcontract.batch.settings.load import load_settings
+from jaxcontract.model.march.policy import March
+from tests.oracle import PROFITS, wide_settings
+from tests.oracle.compare import TOLERANCES
+
+
+def wide_contracts(rows, seed):
+    """Wide settings of the kinds that can march, a tenth of them with c/s from 0.9 to 0.999."""
+    table = wide_settings(6 * rows + 100, seed).query(
+        "scheduled_family == 'normal' and bursty_family != 'normal' and policy.str.endswith('ct')"
+    )[:rows]
+    rng = np.random.default_rng(seed)
+    s, w, c = (table[name] for name in "swc")
+    cost = c.where(rng.random(rows) > 0.1, s * (1 - 10 ** rng.uniform(-3, -1, rows)))
+    return table.assign(c=cost, w=cost + (s - cost) * (w - c) / (s - c)).reset_index(drop=True)
+
+
+def solved(table, options, choose=lambda methods: methods):
+    """The engine's answers, from those of its methods that `choose` leaves."""
+    engine = Engine(options, methods=lambda *row, **kind: choose(passes.methods(*row, **kind)))
+    return engine.solve(load_settings(table).block(0, len(table)))
+
+
+def general(methods):
+    """With all its effort at once, which makes it as good a reference as it can be."""
+    return (methods[-1]._replace(efforts=methods[-1].efforts[-1:]),)
+
+
+def marches(methods):
+    return tuple(method for method in methods if isinstance(method.rule, March))
+
+
+def gaps(table, found, truth, dtype="float64"):
+    """Each row's largest gap in spectrum and in money, as shares of the tolerances."""
+    centralized = solved(table.assign(policy="centralized"), Options(menus=True, types=2))
+    top = centralized["reservation"][:, -1:]
+    spectrum, money = np.multiply(TOLERANCES[dtype], np.stack([top, table[["r"]] * top], -1)).T[
+        :, 0
+    ]
+
+    def gap(*names, counts=True):
+        columns = (np.abs(found[name] - truth[name]).reshape(len(top), -1) for name in names)
+        return np.where(counts, np.hstack(list(columns)), 0).max(axis=1)
+
+    by_spectrum, by_money = gap("mean_reservation", "cutoff"), gap(*PROFITS)
+    if "fee" in found:
+        xi = np.linspace(truth["scheduled_low"], truth["scheduled_high"], found["fee"].shape[1]).T
+        is_clear = np.abs(xi - truth["cutoff"][:, None]) > spectrum[:, None]
+        by_spectrum = np.maximum(by_spectrum, gap("reservation", counts=is_clear))
+        by_money = np.maximum(by_money, gap("fee", counts=is_clear))
+    return by_spectrum / spectrum, by_money / money
+
+
+class Agreement(NamedTuple):
+    """An array of each, with an element for each row."""
+
+    gap: np.ndarray
+    """As a share of the tolerance, and 0 unless both answers are `ok`."""
+    is_ok: np.ndarray
+    was_ok: np.ndarray
+    """By the general solver."""
+    is_marched: np.ndarray
+
+
+def compare(table: pd.DataFrame, options: Options) -> Agreement:
+    swept, marched = solved(table, options), solved(table, options, marches)
+    truth = solved(table, Options(menus=options.menus, types=options.types), general)
+    alone = truth if options.dtype == "float64" else solved(table, options, general)
+    is_ok, was_ok, is_known, is_marched = (
+        each["status"] == 0 for each in (swept, alone, truth, marched)
+    )
+    gap = np.maximum(*gaps(table, swept, truth, options.dtype))
+    return Agreement(np.where(is_ok & is_known, gap, 0), is_ok, was_ok, is_marched)
