@@ -92,7 +92,7 @@ def variants(rows: int) -> dict[str, pd.DataFrame]:
         "exponential": {"scheduled_family": "exponential", "scheduled_scale": std},
         "normal bursts": {"bursty_family": "normal", "bursty_mean": df, "bursty_std": df**0.5},
         "rayleigh": {"bursty_family": "rayleigh", **fading},
-        **{f"df {each:,g}": {"bursty_df": each} for each in (0.5, 1, 1.9, 2, 2.1, 3, 1e3, 1e5)},
+        **{f"df {each:,g}": {"bursty_df": each} for each in (0.5, 1, 1.5, 2, 2.1, 3, 1e3, 1e5)},
         "df from 0.5 to 100,000": {"bursty_df": spread(0.5, 1e5)},
         "half the rows invalid": {"w": usual["w"].where(rng.random(rows) < 0.5, 2)},
         "one hopeless row in 512": {"bursty_scale": np.where(np.arange(rows) % 512, 1, 1e308)},

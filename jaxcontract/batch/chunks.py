@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcontract.batch.block import Options
+from jaxcontract.batch.compiler import Tier
 from jaxcontract.batch.kernels import Chunk
 from jaxcontract.errors import JobError
 from jaxcontract.model.terms import DEFAULT_TYPES
@@ -41,14 +42,16 @@ class Chunks:
 
     def for_markets(self, rows: int) -> Chunk:
         """For the stages that work on one point a row."""
-        return self._chunk(rows, _LIGHT_ROWS if rows <= FEW_ROWS else _MARKET_ROWS, _CHUNK_ROWS)
+        size = _LIGHT_ROWS if rows <= FEW_ROWS else _MARKET_ROWS
+        return self._chunk(rows, size, _CHUNK_ROWS, Tier.FLAT)
 
     def for_solving(self, rows: int, *, is_march: bool) -> Chunk:
         march_rows = _MARCH_MENU_ROWS if self._has_menus else _MARCH_ROWS
         size = _LIGHT_ROWS if rows <= FEW_ROWS else march_rows if is_march else _GENERAL_ROWS
+        tier = Tier.FLAT if is_march else Tier.FULL
         if not self._has_menus:
-            return self._chunk(rows, size, _CHUNK_ROWS)
-        return self._chunk(rows, max(size * DEFAULT_TYPES // self._points, 1), 1)
+            return self._chunk(rows, size, _CHUNK_ROWS, tier)
+        return self._chunk(rows, max(size * DEFAULT_TYPES // self._points, 1), 1, tier)
 
     def rows_for_each(self, chunk: Chunk, rows: int) -> int:
         """The rows of one call, so that every thread gets an equal share in whole blocks."""
@@ -66,12 +69,14 @@ class Chunks:
             ) from error
         self.most_rows = min(self.most_rows, rows // 2)
 
-    def _chunk(self, rows: int, block_rows: int, chunk_rows: int) -> Chunk:
+    def _chunk(self, rows: int, block_rows: int, chunk_rows: int, tier: Tier) -> Chunk:
         if not self._is_cpu:
             size = self.most_rows
             while size // 8 >= max(-(-rows // len(self._devices)), _LEAST_DEVICE_ROWS):
                 size //= 8
-            return Chunk(size, 1, self._devices, is_light=False)
-        size, is_light = min(block_rows, self.most_rows), rows <= FEW_ROWS
+            return Chunk(size, 1, self._devices, Tier.FULL)
+        size = min(block_rows, self.most_rows)
+        if rows <= FEW_ROWS:
+            return Chunk(size, 1, self._devices, Tier.LIGHT)
         blocks = min(chunk_rows, self.most_rows) // size if len(self._devices) == 1 else 1
-        return Chunk(size, 1 if is_light else max(blocks, 1), self._devices, is_light)
+        return Chunk(size, max(blocks, 1), self._devices, tier)

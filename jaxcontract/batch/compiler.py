@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum
 from functools import cache
 from typing import Any
 
@@ -17,10 +18,18 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a chunk of its own already, so splitting a chunk's loops only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # The other emitters take half as long over code that is as fast.
-    "xla_cpu_use_fusion_emitters": False,
 }
-_LIGHT_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
+
+class Tier(Enum):
+    """How much a CPU's compiler does for a kernel, as its further options."""
+
+    LIGHT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+    """Compiles in a fraction of the time, and runs several times more slowly."""
+    FLAT = (("xla_cpu_use_fusion_emitters", False),)
+    """For loops over rows alone, the older emitters are quicker, and their code is as fast."""
+    FULL = ()
+
 
 _kernels: dict[str, "Kernel"] = {}
 _tracing = threading.Lock()
@@ -47,9 +56,9 @@ class Kernel:
     """A compiled function of NumPy arrays. Its first call waits for the compiler."""
 
     def __init__(
-        self, key: str, lower: Callable[[str], Any], devices: Sequence[Any], is_light: bool
+        self, key: str, lower: Callable[[str], Any], devices: Sequence[Any], tier: Tier
     ) -> None:
-        self._key, self._lower, self._devices, self._is_light = key, lower, devices, is_light
+        self._key, self._lower, self._devices, self._tier = key, lower, devices, tier
         self._stored = kernel_cache.load(key, devices)
         self._built: Future[Any] | None = None
         self.results = (self._stored or self._build()).out_tree
@@ -57,17 +66,14 @@ class Kernel:
 
     @classmethod
     def get(
-        cls, key: str, lower: Callable[[str], Any], devices: Sequence[Any], *, is_light: bool
+        cls, key: str, lower: Callable[[str], Any], devices: Sequence[Any], tier: Tier
     ) -> "Kernel":
-        """The one kernel for `key`. `lower` makes its program under a given name.
-
-        A light kernel compiles in a fraction of the time, and runs several times more slowly.
-        """
-        key = f"{key} {is_light} {[(each.device_kind, each.id) for each in devices]}"
+        """The one kernel for `key`. `lower` makes its program under a given name."""
+        key = f"{key} {tier} {[(each.device_kind, each.id) for each in devices]}"
         if key not in _kernels:
             with _tracing:
                 if key not in _kernels:
-                    _kernels[key] = cls(key, lower, devices, is_light)
+                    _kernels[key] = cls(key, lower, devices, tier)
         return _kernels[key]
 
     def __call__(self, *arguments: Any) -> Any:
@@ -95,7 +101,7 @@ class Kernel:
         return lowered
 
     def _compile(self, lowered: Any) -> Any:
-        wanted = _CPU_OPTIONS | (_LIGHT_OPTIONS if self._is_light else {})
+        wanted = _CPU_OPTIONS | dict(self._tier.value)
         with own_settings(), progress.compiling(), _unseen_by_jax_cache():
             is_cpu = self._devices[0].platform == "cpu"
             options = dict(each for each in wanted.items() if is_cpu and _is_known(*each))

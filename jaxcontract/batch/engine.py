@@ -1,7 +1,7 @@
 """Blocks of settings through the solver: in chunks, on all cores or devices, until accurate."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -19,7 +19,7 @@ from jaxcontract.batch.kernels import Chunk, Packed
 from jaxcontract.batch.layout import PART_ROWS
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.markets import groups, market_of
-from jaxcontract.batch.passes import Method
+from jaxcontract.batch.passes import Method, Onset
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.terms import Status
@@ -46,7 +46,7 @@ class _Kind(NamedTuple):
     markets: Packed
     """With room for every row of the block, like the next two."""
     is_member: NDArray[np.bool_]
-    fades: NDArray[np.bool_]
+    onset: NDArray[np.int8]
 
 
 class _Job(NamedTuple):
@@ -54,8 +54,35 @@ class _Job(NamedTuple):
 
     rows: Rows
     methods: Sequence[Method]
-    flags: NDArray[Any]
-    """The lines of their rules, with room for every row of the block."""
+
+
+class _Jobs:
+    """The rows of one kind that are still to be solved, by their next kernel."""
+
+    def __init__(self, rows: int, dtype: str) -> None:
+        self.waiting: dict[Any, _Job] = {}
+        self._flags = np.empty((0, rows), dtype)
+
+    def add(self, rows: Rows, methods: Sequence[Method]) -> None:
+        if len(rows) and methods:
+            kernel = jax.tree.structure(methods[0].rule)
+            if kernel in self.waiting:
+                rows = np.concatenate([self.waiting[kernel].rows, rows])
+            self.waiting[kernel] = _Job(rows, methods)
+
+    def set_rule(self, rows: Rows, rule: Any) -> None:
+        flags = jax.tree.leaves(rule)
+        if (missing := len(flags) - len(self._flags)) > 0:
+            self._flags = np.pad(self._flags, ((0, missing), (0, 0)))
+        self._flags[: len(flags), _as_place(rows)] = np.array(flags)[:, None]
+
+    def rules(self, method: Method) -> Packed:
+        structure = jax.tree.structure(method.rule)
+        return Packed(lines=self._flags[: structure.num_leaves], structure=structure)
+
+    def pop(self) -> _Job:
+        """A job that no other can add rows to."""
+        return self.waiting.pop(max(self.waiting, key=lambda key: len(self.waiting[key].methods)))
 
 
 class Engine:
@@ -85,20 +112,25 @@ class Engine:
     def solve(self, block: Block, into: Outputs | None = None) -> Outputs:
         outputs = allocate(block.rows, self._options) if into is None else into
         for kind in self._prepare(block, outputs):
-            rows, jobs = np.flatnonzero(kind.is_member), list(self._jobs(block, kind))
+            rows, jobs = np.flatnonzero(kind.is_member), self._jobs(block, kind)
             stage = _Stage(
                 partial(self.chunks.for_markets, _load(block, rows)),
                 partial(kernels.setting, kind.markets.structure, self._options.dtype),
             )
             settings = _room(stage.start()[0].structure, block.rows, self._options.dtype)
-            for job in jobs:  # so that all that is sure to be needed compiles side by side
+            for job in jobs.waiting.values():  # so that all that is needed compiles side by side
                 self._solving(settings, job.methods[0], _load(block, job.rows)).start()
             is_held = self._set_up(stage, kind.markets, rows, settings)
-            if not (is_held == kind.is_member).all():
-                self._give_up(rows[~is_held[rows]], Status.INACCURATE, outputs)
-                jobs = [job._replace(rows=job.rows[is_held[job.rows]]) for job in jobs]
-            for job in jobs:
-                self._finish(block, job, settings, kind, outputs)
+            self._give_up(np.flatnonzero(kind.is_member & ~is_held), Status.INACCURATE, outputs)
+            while jobs.waiting:
+                rows, (method, *others) = jobs.pop()
+                rows = rows if is_held.all() else rows[is_held[rows]]
+                if method.branches:
+                    rows = _by_regime(rows, kind.markets)
+                jobs.add(
+                    self._attempt(block, rows, method, [settings, jobs.rules(method)], outputs),
+                    others,
+                )
         return outputs
 
     def _prepare(self, block: Block, outputs: Outputs) -> list[_Kind]:
@@ -109,7 +141,7 @@ class Engine:
             facts = packed_facts.unpacked()
             kind.markets.lines[:, place] = markets.lines
             kind.is_member[place] = facts.status == Status.OK.value
-            kind.fades[place] = facts.density_starts_from_zero
+            kind.onset[place] = Onset.of(facts.power)
             for name in ("status", *BOUNDS):
                 outputs[name][place] = getattr(facts, name)
 
@@ -121,26 +153,23 @@ class Engine:
             )
             structure = stage.start()[0].structure
             if structure not in kinds:
-                masks = np.zeros((2, block.rows), bool)
-                kinds[structure] = _Kind(_room(structure, block.rows, "float64"), *masks)
+                blanks = np.zeros(block.rows, bool), np.zeros(block.rows, np.int8)
+                kinds[structure] = _Kind(_room(structure, block.rows, "float64"), *blanks)
             markets = Packed(lines=fields, structure=given)
             self._run(stage, group.rows, [markets], (), partial(keep, kinds[structure]))
         self._give_up(np.flatnonzero(outputs["status"]), None, outputs)
         return [kind for kind in kinds.values() if kind.is_member.any()]
 
-    def _jobs(self, block: Block, kind: _Kind) -> Iterator[_Job]:
-        jobs: dict[Any, _Job] = {}
-        for group, fades in product(groups(block, ("policy", "risk")), (True, False)):
-            if (is_chosen := (kind.is_member & (kind.fades == fades))[_as_place(group.rows)]).any():
+    def _jobs(self, block: Block, kind: _Kind) -> _Jobs:
+        jobs, market = _Jobs(block.rows, self._options.dtype), kind.markets.unpacked()
+        for group, onset in product(groups(block, ("policy", "risk")), Onset):
+            is_chosen = (kind.is_member & (kind.onset == onset.value))[_as_place(group.rows)]
+            if is_chosen.any():
                 rows = group.rows if is_chosen.all() else group.rows[is_chosen]
-                rule, market = rule_for(**group.words), kind.markets.unpacked()
-                plan = self._methods(rule, market, fades=fades, menus=self._options.menus)
-                flags, first = jax.tree.flatten(plan[0].rule)
-                room = _room(first, block.rows, self._options.dtype).lines
-                job = jobs.get(first) or _Job(rows[:0], plan, room)
-                job.flags[:, _as_place(rows)] = np.array(flags)[:, None]
-                jobs[first] = job._replace(rows=np.concatenate([job.rows, rows]))
-        return iter(jobs.values())
+                rule = rule_for(**group.words)
+                jobs.set_rule(rows, rule)
+                jobs.add(rows, self._methods(rule, market, onset, menus=self._options.menus))
+        return jobs
 
     def _set_up(
         self, stage: _Stage, markets: Packed, rows: Rows, settings: Packed
@@ -154,27 +183,22 @@ class Engine:
         self._run(stage, rows, [markets], (), keep)
         return is_held
 
-    def _finish(
-        self, block: Block, job: _Job, settings: Packed, kind: _Kind, outputs: Outputs
-    ) -> None:
+    def _attempt(
+        self, block: Block, rows: Rows, method: Method, records: list[Packed], outputs: Outputs
+    ) -> Rows:
+        """Make a method's passes. Returns the rows that are still not `ok`."""
+
         def keep(place: Place, totals: Packed, *menus: NDArray[Any]) -> None:
             *answers, outputs["status"][place] = totals.lines
             for name, values in zip(self._answers, (*answers, *menus), strict=True):
                 outputs[name][place] = values
 
-        if not len(rows := job.rows):
-            return
-        for method in job.methods:
-            stage = self._solving(settings, method, _load(block, rows))
-            rules = Packed(lines=job.flags, structure=jax.tree.structure(method.rule))
-            if method.branches:
-                rows = _by_regime(rows, kind.markets)
-            for attempts, refines_fees in method.efforts:
-                effort = np.int32(attempts), np.bool_(refines_fees)
-                self._run(stage, rows, [settings, rules], effort, keep)
+        stage = self._solving(records[0], method, _load(block, rows))
+        for attempts, refines_fees in method.efforts:
+            if len(rows):
+                self._run(stage, rows, records, (np.int32(attempts), np.bool_(refines_fees)), keep)
                 rows = rows[outputs["status"][_as_place(rows)] != Status.OK.value]
-                if not len(rows):
-                    return
+        return rows
 
     def _solving(self, settings: Packed, method: Method, rows: int) -> _Stage:
         rule, dtype = jax.tree.structure(method.rule), self._options.dtype

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcontract.batch.block import MENUS, OUTPUTS
-from jaxcontract.batch.compiler import Kernel
+from jaxcontract.batch.compiler import Kernel, Tier
 from jaxcontract.batch.markets import with_default_bounds
 from jaxcontract.model.policies.rule import Effort, Setting
 from jaxcontract.model.solve import apply_rule
@@ -48,7 +48,8 @@ class Facts(NamedTuple):
     status: Any
     scheduled_low: Any
     scheduled_high: Any
-    density_starts_from_zero: Any
+    power: Any
+    """That of bursty demand's `Origin`."""
 
 
 class Chunk(NamedTuple):
@@ -58,7 +59,7 @@ class Chunk(NamedTuple):
     blocks: int
     """On each device. A kernel works through them in turn, and skips those that are all padding."""
     devices: Sequence[Any]
-    is_light: bool
+    tier: Tier
 
     def shape(self, lines: int) -> tuple[int, int, int]:
         return self.blocks * len(self.devices), lines, self.block_rows
@@ -74,7 +75,7 @@ def preparing(market: Any, scheduled_family: str, chunk: Chunk) -> Kernel:
         bounded = with_default_bounds(given.unpacked(), scheduled_family)
         market, status = bounded.prepared()
         scheduled, origin = bounded.scheduled, market.bursty.law().origin()
-        facts = Facts(status, scheduled.low, scheduled.high, origin.starts_from_zero)
+        facts = Facts(status, scheduled.low, scheduled.high, origin.power)
         market = replace(market, scheduled=market.scheduled.canonical())
         return Packed.of(market, float), Packed.of(facts, float)
 
@@ -142,4 +143,4 @@ def _kernel(
         return jitted.lower(np.int32(0), records, *scalars)
 
     key = f"{name} {inputs} {chunk.block_rows} {chunk.blocks}"
-    return Kernel.get(key, lower, chunk.devices, is_light=chunk.is_light)
+    return Kernel.get(key, lower, chunk.devices, chunk.tier)

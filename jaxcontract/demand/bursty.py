@@ -55,11 +55,9 @@ class Origin(NamedTuple):
     sf: Array
     pdf: Array
     pdf_slope: Array
+    power: Array
+    """The p in g ∝ zᵖ near 0. An atom counts as −1."""
     has_atom: bool
-
-    @property
-    def starts_from_zero(self) -> Array:
-        return (self.pdf == 0) & (not self.has_atom)
 
 
 class Quantile(NamedTuple):

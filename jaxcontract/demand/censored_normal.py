@@ -118,7 +118,8 @@ class CensoredNormalLaw(NamedTuple):
 
     def origin(self) -> Origin:
         pdf = self.zero.density / self.std
-        return Origin(self.zero.cdf, self.zero.sf, pdf, pdf * self.centre / self.std, has_atom=True)
+        slope, power = pdf * self.centre / self.std, jnp.full_like(pdf, -1)
+        return Origin(self.zero.cdf, self.zero.sf, pdf, slope, power, has_atom=True)
 
     def expected(self) -> Array:
         return self.std * (self._positive_centre() + self.zero.loss)

@@ -136,7 +136,7 @@ class GammaLaw(NamedTuple):
         slope = jnp.select(
             [a < 1, a == 1, a < 2, a == 2], [-jnp.inf, -(rate**2), jnp.inf, rate**2], 0
         )
-        return Origin(jnp.zeros_like(pdf), jnp.ones_like(pdf), pdf, slope, has_atom=False)
+        return Origin(jnp.zeros_like(pdf), jnp.ones_like(pdf), pdf, slope, a - 1, has_atom=False)
 
     def expected(self) -> Array:
         return self.mean

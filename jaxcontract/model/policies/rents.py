@@ -38,7 +38,7 @@ class Rents(NamedTuple):
             is_open=is_open,
             has_entry_cost=has_entry_cost,
             jumps=jumps,
-            fades=~jumps & origin.starts_from_zero,
+            fades=~jumps & (origin.power > 0),
         )
 
     def slope(self, cdf: Array) -> Array:

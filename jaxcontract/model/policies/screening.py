@@ -136,7 +136,7 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
         integrands,
         start,
         high,
-        allowed=(money / setting.market.r, money / setting.market.s, money),
+        allowed=(setting.spectrum_tolerance, money / setting.market.s, money),
         attempts=effort.attempts,
         # Nearly every batch has a row that needs two panels, and a batch waits for its slowest.
         first_width=(high - start) / 2,
