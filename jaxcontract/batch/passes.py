@@ -31,7 +31,7 @@ class Onset(IntEnum):
 
     @staticmethod
     def of(power: NDArray[np.float64]) -> NDArray[np.int8]:
-        return np.add(power > -0.2, power > 0.04, dtype=np.int8)
+        return np.add(power > -0.35, power > 0.04, dtype=np.int8)
 
 
 class Method(NamedTuple):

@@ -1,35 +1,39 @@
 """CSV and TSV, as spreadsheets and people save them."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from jaxcontract.batch.parameters import NUMBERS, canonical
 from jaxcontract.batch.settings.header import SEARCHED_ROWS, find_header, has_content, likeness
+from jaxcontract.batch.settings.numbers import is_plain, proven_mark
 from jaxcontract.batch.settings.table import Cells
+from jaxcontract.batch.settings.text import LINE_END
 from jaxcontract.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
 """For a table of one column, in which a comma can only be part of a number."""
-_DECLARATION = re.compile(r'"?sep=(.)"?[ ,;\t]*(?=\n)', re.IGNORECASE)
-_HEAD_CHARACTERS = 2**16
+_DECLARATION = re.compile(r'"?sep=(.)"?[ ,;\t]*', re.IGNORECASE)
+_LINE = re.compile(rb"(?!\Z)([^\r\n]*)(?:\r*\n|\r|\Z)")
+_HEAD_BYTES = 2**16
 
 
-def read_delimited(text: str, path: Path) -> Cells:
-    declared = _DECLARATION.match(text)
+def read_delimited(data: bytes, path: Path, decimal: str | None) -> Cells:
+    """From UTF-8 with any line ends."""
+    head = data[:_HEAD_BYTES].decode(errors="ignore")
+    lines = LINE_END.split(head, SEARCHED_ROWS)[:SEARCHED_ROWS]
+    declared = _DECLARATION.fullmatch(lines[0]) if len(lines) > 1 else None
     if declared:
-        text = text[declared.end() :]
-    lines = text[:_HEAD_CHARACTERS].split("\n")[:SEARCHED_ROWS]
+        lines[0] = ""
 
     def split(delimiter: str) -> list[list[str]]:
         return [
@@ -42,32 +46,52 @@ def read_delimited(text: str, path: Path) -> Cells:
 
     delimiter = declared[1] if declared else max(_NO_DELIMITER + _DELIMITERS, key=fit)
     skipped = find_header(split(delimiter), str(path))
-    body = text[sum(len(line) + 1 for line in lines[:skipped]) :]
+    starts = [0, *(match.end() for match in islice(LINE_END.finditer(head), skipped))]
+    start = len(head[: starts[skipped]].encode())
+    body = memoryview(data)[start:]
+    has_quotes = data.find(b'"', start) >= 0
+    is_padded = has_quotes and data.find(f'{delimiter} "'.encode(), start) >= 0
 
     def records() -> Iterator[tuple[int, list[str]]]:
-        return _records(body, delimiter, skipped, path)
-
-    _, headers = next(records())
-    columns = _read_quickly(body, delimiter, len(headers))
-    if columns is None:
-        columns = _read_carefully(records(), path)
+        return _records(body, delimiter, is_padded, skipped, path)
 
     def locate(row: int, column: int) -> str:
         return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
 
+    _, headers = next(records())
+    whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
+    _, *sample = *csv.reader(whole_lines, delimiter=delimiter), []
+    mark, plain = _plain_numbers(headers, sample, decimal)
+    columns: Any = None
+    if delimiter.isascii() and not is_padded:
+        read = partial(_read_quickly, body, delimiter, has_quotes, len(headers), mark)
+        columns = (read(plain) if plain else None) or read([])
+    columns = columns or _read_carefully(records(), path)
     usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
-    return Cells(str(path), headers, columns, locate, usual_mark)
+    return Cells(str(path), headers, columns, locate, usual_mark, mark)
+
+
+def _plain_numbers(
+    headers: list[str], rows: list[list[str]], decimal: str | None
+) -> tuple[str | None, list[int]]:
+    """From the first rows: the decimal mark, and the columns that Arrow may read as numbers."""
+    columns = {
+        place: pa.array([row[place] for row in rows if place < len(row)], pa.string())
+        for place, header in enumerate(headers)
+        if canonical(header) in NUMBERS
+    }
+    mark = decimal or proven_mark(columns.values())
+    return mark, [place for place, column in columns.items() if mark and is_plain(column, mark)]
 
 
 def _records(
-    body: str, delimiter: str, skipped: int, path: Path
+    body: memoryview, delimiter: str, is_padded: bool, skipped: int, path: Path
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that have content, each with the number of its first line."""
-    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", body))
+    lines = (match[1].decode() + "\n" for match in _LINE.finditer(body))
     # Spaces after a closing quote are harmless, but the strict reader would refuse them.
     lines = (re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', line) for line in lines)
-    padded = f'{delimiter} "' in body
-    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=padded)
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=is_padded)
     line = skipped + 1
     try:
         for cells in reader:
@@ -81,28 +105,35 @@ def _records(
         ) from None
 
 
-def _read_quickly(body: str, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+def _read_quickly(
+    body: memoryview, delimiter: str, has_quotes: bool, width: int, mark: Any, numeric: list[int]
+) -> list[pa.ChunkedArray] | None:
     """The columns by Arrow's parallel reader, or None if the file has anything irregular."""
-    if f'{delimiter} "' in body or not delimiter.isascii():
-        return None
-    names = [str(place) for place in range(width)]
-    with suppress(pa.ArrowInvalid):
+    types = {str(at): pa.float64() if at in numeric else pa.string() for at in range(width)}
+    try:
         columns = pyarrow.csv.read_csv(
-            io.BytesIO(body.encode() + b"\n"),
-            pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )[1:].columns
-        # Arrow lets an unmatched quote swallow the rows that follow.
-        if '"' in body and any(pc.any(pc.match_substring(each, "\n")).as_py() for each in columns):
-            return None
-        is_blank = [pc.equal(pc.utf8_trim_whitespace(columns[0]), "")]
-        if not pc.any(is_blank[0]).as_py():
-            return columns
-        is_blank += [pc.equal(pc.utf8_trim_whitespace(each), "") for each in columns[1:]]
-        has_cells = ~np.asarray(reduce(pc.and_, is_blank))
-        return [each.filter(has_cells) for each in columns]
-    return None
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=list(types), skip_rows_after_names=1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, null_values=[""], decimal_point=mark or "."
+            ),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
+    # Arrow lets an unmatched quote swallow the rows that follow.
+    texts = (column for column in columns if has_quotes and column.type == pa.string())
+    if any(pc.any(pc.match_substring(each, end)).as_py() for each in texts for end in "\n\r"):
+        return None
+    if any(column.type != pa.string() and not column.null_count for column in columns):
+        return columns
+    is_blank = reduce(pc.and_, map(_is_blank, columns))
+    return [each.filter(pc.invert(is_blank)) for each in columns]
+
+
+def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_text = column.type == pa.string()
+    return pc.equal(pc.utf8_trim_whitespace(column), "") if is_text else column.is_null()
 
 
 def _read_carefully(records: Iterator[tuple[int, list[str]]], path: Path) -> list[pa.Array]:

@@ -12,7 +12,7 @@ from jaxcontract.batch.limits import check_file
 from jaxcontract.batch.settings.factors import Table
 from jaxcontract.batch.settings.settings import Settings
 from jaxcontract.batch.settings.spec import factors_of, named, parse_assignments
-from jaxcontract.batch.settings.text import decode
+from jaxcontract.batch.settings.text import as_utf8, decode
 from jaxcontract.errors import InputError
 
 _ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
@@ -88,10 +88,11 @@ def _load_table(path: Path, decimal: str | None, encoding: str | None, sheet: st
         if start == _PARQUET:
             return table.to_table(frames.read_parquet(path), decimal)
         check_file(path, path.stat().st_size, "table")
-        data = stream.read()
+        data = path.read_bytes() if stream.seekable() else stream.read()  # the second copies
     if start == _ZIP:
         return table.to_table(workbook.read_workbook(data, path, sheet), decimal)
-    return table.to_table(delimited.read_delimited(decode(data, path, encoding), path), decimal)
+    cells = delimited.read_delimited(as_utf8(data, path, encoding), path, decimal)
+    return table.to_table(cells, decimal)
 
 
 def _crossed(table: Table, extra: dict[str, Any]) -> Settings:

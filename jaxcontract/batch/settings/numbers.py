@@ -1,6 +1,6 @@
 """Numbers written as text, with either decimal mark and any thousands separator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -26,26 +26,40 @@ def _pattern(mark: str) -> str:
     return rf"(?i)^[-+\x{{2212}}]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
+def proven_mark(columns: Iterable[pa.Array]) -> str | None:
+    """The decimal mark of the first cell that can have only one."""
+    for column in columns:
+        cells = pc.utf8_trim_whitespace(column)
+        point, comma = (pc.match_substring_regex(cells, _pattern(mark)) for mark in _OTHER)
+        for mark, fits, fits_other in ((".", point, comma), (",", comma, point)):
+            if pc.any(pc.and_not(fits, fits_other)).as_py():
+                return mark
+    return None
+
+
 def find_decimal_mark(columns: Mapping[str, pa.Array], usual: str | None, locate: Locate) -> str:
     """The mark that some cell proves. Without proof, a cell such as 1,500 is refused, unless the
     format has a `usual` mark and the cell uses it."""
     for length in (_FIRST_LOOK, None):
-        doubtful = None
-        for name, column in columns.items():
-            cells = pc.utf8_trim_whitespace(column[:length])
-            point, comma = (pc.match_substring_regex(cells, _pattern(mark)) for mark in _OTHER)
-            for mark, fits, fits_other in ((".", point, comma), (",", comma, point)):
-                if pc.any(pc.and_not(fits, fits_other)).as_py():
-                    return mark
-            has_mark = pc.match_substring_regex(cells, f"[{_OTHER[usual] if usual else '.,'}]")
-            if doubtful is None and (row := pc.index(pc.and_(point, has_mark), True).as_py()) >= 0:
-                doubtful = f"{locate(name, row)}: {cells[row].as_py()!r}"
-    if doubtful:
-        raise InputError(
-            f"{doubtful} is ambiguous, since its mark may separate decimals or thousands. Name the "
-            "decimal mark with --decimal . or --decimal , (decimal= in Python)."
-        )
+        if mark := proven_mark(column[:length] for column in columns.values()):
+            return mark
+    for name, column in columns.items():
+        cells = pc.utf8_trim_whitespace(column)
+        has_mark = pc.match_substring_regex(cells, f"[{_OTHER[usual] if usual else '.,'}]")
+        is_doubtful = pc.and_(pc.match_substring_regex(cells, _pattern(".")), has_mark)
+        if (row := pc.index(is_doubtful, True).as_py()) >= 0:
+            raise InputError(
+                f"{locate(name, row)}: {cells[row].as_py()!r} is ambiguous, since its mark may "
+                "separate decimals or thousands. Name the decimal mark with --decimal . or "
+                "--decimal , (decimal= in Python)."
+            )
     return "."
+
+
+def is_plain(column: pa.Array, mark: str) -> bool:
+    """Whether each cell is empty or a number with nothing but digits, this mark and an exponent."""
+    pattern = rf"^ *(-?\d+([{mark}]\d*)?([eE][-+]?\d+)? *)?$"
+    return bool(pc.all(pc.match_substring_regex(column, pattern)).as_py())
 
 
 def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDArray[np.float64]:

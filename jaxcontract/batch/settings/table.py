@@ -29,6 +29,8 @@ class Cells(NamedTuple):
     """From the positions of a row and a column to the user's name for that place."""
     usual_mark: str | None = None
     """The decimal mark of this format, if it has one."""
+    known_mark: str | None = None
+    """That with which some of the columns have been read already."""
 
 
 def to_table(cells: Cells, decimal: str | None) -> Table:
@@ -44,7 +46,7 @@ def to_table(cells: Cells, decimal: str | None) -> Table:
 
     parts = {name: _split(columns[name], name, locate) for name in columns if name in NUMBERS}
     texts = {name: text for name, (_, text) in parts.items() if text is not None}
-    mark = decimal or find_decimal_mark(texts, cells.usual_mark, locate)
+    mark = decimal or cells.known_mark or find_decimal_mark(texts, cells.usual_mark, locate)
     settings = {}
     for name, (numbers, text) in parts.items():
         if text is not None:
@@ -75,7 +77,7 @@ def _named_columns(cells: Cells) -> list[int]:
 
 
 def _plain(column: Any) -> Any:
-    if isinstance(column, pa.ChunkedArray):
+    if isinstance(column, pa.ChunkedArray) and column.type != pa.float64():
         is_huge = _is_text(column) and column.nbytes >= 2**31
         column = (column.cast(pa.large_string()) if is_huge else column).combine_chunks()
     return column.dictionary_decode() if isinstance(column, pa.DictionaryArray) else column
@@ -91,7 +93,9 @@ def _split(column: Any, name: str, locate: Locate) -> tuple[Any, pa.Array | None
         return None, column
     if not isinstance(column, list):
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-            return np.array(column.to_numpy(zero_copy_only=False), float), None
+            chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+            pieces = [chunk.to_numpy(zero_copy_only=False) for chunk in chunks]
+            return np.concatenate(pieces, dtype=float), None
         column = column.to_pylist()
     numbers, texts = np.full(len(column), np.nan), [""] * len(column)
     for row, cell in enumerate(column):
@@ -126,7 +130,7 @@ def _codes(column: Any, name: str, locate: Locate) -> NDArray[np.int8]:
 def _label(column: Any) -> pa.Array:
     """A column of mixed types becomes text, as Parquet can hold nothing else."""
     if not isinstance(column, list):
-        return column
+        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     kinds = {type(cell) for cell in column if cell is not None}
     if len(kinds) == 1 or kinds == {int, float}:
         try:

@@ -3,9 +3,12 @@
 import codecs
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from jaxcontract.errors import InputError
+
+LINE_END = re.compile(r"\r*\n|\r")
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -17,6 +20,15 @@ _MARKS = (
 )
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][£¥³¹¼½¾¿¯ªº×÷][A-Za-z]|[£¥¯×÷][^\W\d_]")
 """What other code pages look like in Windows-1252: runs of accents, and signs inside words."""
+
+
+def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
+    """`decode`, encoded again. Most files need neither step, and keep their own line ends."""
+    if encoding is None and b"\0" not in data and not data.endswith(b"\x1a"):
+        with suppress(UnicodeError):
+            if data.isascii() or not data.decode().startswith("\ufeff\ufeff"):
+                return data.removeprefix(codecs.BOM_UTF8)
+    return decode(data, path, encoding).encode(errors="replace")
 
 
 def decode(data: bytes, path: Path, encoding: str | None) -> str:
@@ -47,7 +59,7 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
                 stacklevel=1,
             )
     text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\r\n", "\n")) if "\r" in text else text
+    return LINE_END.sub("\n", text) if "\r" in text else text
 
 
 def _utf_without_mark(data: bytes) -> str:

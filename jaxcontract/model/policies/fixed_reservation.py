@@ -11,7 +11,7 @@ from jaxcontract.model.policies.rule import Effort, Outcome, Setting, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import clamp, eps, tiny
 from jaxcontract.numerics.newton import Local, find_root
-from jaxcontract.numerics.normal import rough_quantile
+from jaxcontract.numerics.normal import SQRT_TAU, rough_quantile
 from jaxcontract.numerics.pytree import pytree
 from jaxcontract.numerics.quadrature import integrate_below
 
@@ -35,16 +35,12 @@ class FixedReservation:
         scheduled, mean = market.scheduled, setting.mean_demand + law.expected()
         above, below = market.c / market.w, (market.w - market.c) / market.w
         is_upper = above < below
-        std = jnp.hypot(
-            2.5 * scheduled.excess(setting.mean_demand, total), 1.8 * setting.top.spread
-        )
-        target = _Target(
-            setting, is_upper, jnp.where(is_upper, above, below), lax.stop_gradient(std)
-        )
+        std, start = _normal_guess(lax.stop_gradient(setting), jnp.log(below / above))
+        target = _Target(setting, is_upper, jnp.where(is_upper, above, below), std)
         root = find_root(
             partial(_tail_equation, attempts=effort.attempts),
             target,
-            start=mean + std * rough_quantile(jnp.log(below / above)),
+            start=mean + start,
             lower=scheduled.low,
             upper=scheduled.high + law.bulk(1 - jnp.log(above))[1],
         )
@@ -61,6 +57,20 @@ class FixedReservation:
             spectrum_error=error[0] + spread * (odds_noise(market.w, market.c) + setting.blur),
             money_error=error[1] + market.s * law.expected() * setting.blur,
         )
+
+
+def _normal_guess(setting: Setting, log_odds: Array) -> tuple[Array, Array]:
+    """Roughly the standard deviation of total demand, and its quantile less its mean.
+
+    The quantile is Cornish and Fisher's, with the moments of a gamma or uncensored normal law.
+    """
+    law, scheduled = setting.law, setting.market.scheduled
+    middle = law.density(law.coordinate(law.expected()))
+    burst = middle.stretch / jnp.sqrt(-middle.bend)
+    std = jnp.hypot(SQRT_TAU * scheduled.excess(setting.mean_demand, setting.total), burst)
+    skew = jnp.minimum(2 * law.growth * (burst / std) ** 3 / jnp.sqrt(-middle.bend), 1)
+    t = rough_quantile(log_odds)
+    return std, std * (t + skew * (t * t - 1) / 6)
 
 
 def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -> Local:
@@ -120,6 +130,8 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
     share = setting.spectrum_tolerance / 100
     errors = window.error * allowed / pdf + share, window.error * setting.money_tolerance
     miss = jnp.log(tail / target.tail)
+    # That of a normal total demand. It only speeds the steps up, so it need not be exact.
+    score = (setting.mean_demand + law.expected() - reserved) / target.std**2
 
     def is_short(size: Array) -> Array:
         # Where the tail vanishes, its log is so steep that a tiny step proves nothing.
@@ -129,6 +141,7 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
         value=jnp.where(is_upper, -miss, miss),
         slope=pdf / tail,
         is_short=is_short,
+        curvature=jnp.clip(score + jnp.where(is_upper, pdf, -pdf) / tail, -1 / spread, 1 / spread),
         noise=4 * eps(tail),
         outputs=lambda step: (
             unserved - jnp.where(is_upper, tail, 1 - tail) * step,
