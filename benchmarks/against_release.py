@@ -123,5 +123,6 @@ def first(commit: str) -> None:
             "a Hessian": ("-c", _PROFIT.format("jax.hessian")),
             "a table of every family and policy": ("-m", "jaxcontract", "sweep", table),
         }.items():
-            now, then = (python(*arguments, source=each).seconds for each in (ROOT, earlier))
+            runs = {each: partial(python, *arguments, source=each) for each in (ROOT, earlier)}
+            now, then = (timing.seconds for timing in race(runs, rounds=2).values())
             report(name, now / then, f"{now:.1f} s")

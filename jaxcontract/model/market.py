@@ -15,6 +15,7 @@ from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.errors import InputError
 from jaxcontract.model.terms import PRICES, Status
+from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Real, aligned, as_arrays, common_shape, pytree
 
 
@@ -58,7 +59,7 @@ class Market:
         shape = self.shape
         market = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), aligned(self))
         status = lax.stop_gradient(market)._status()
-        keep = status == Status.OK
+        keep = together(status == Status.OK)
         prices = {name: jnp.where(keep, getattr(market, name), PRICES[name]) for name in PRICES}
         return replace(
             market,

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxcontract.numerics.control import has_few_rows
+
 _BLOCK = 16
 _EXP_SERIES = [1 / math.factorial(n) for n in range(13)]
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
@@ -62,7 +64,7 @@ def transform(values: Array, matrix: NDArray[np.float64]) -> Array:
 @jax.jit
 def fast_exp(x: Array) -> Array:
     """eˣ for x up to 709. On a CPU, XLA's own takes twice as long in float64, since it divides."""
-    if not is_double(x):
+    if not is_double(x) or has_few_rows(x):
         return jnp.exp(x)
     return lax.platform_dependent(x, cpu=_exp_from_bits, default=jnp.exp)
 

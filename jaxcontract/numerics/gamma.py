@@ -47,12 +47,16 @@ def _stirling_series(inverse: Array) -> Array:
     return inverse * polynomial(_STIRLING, inverse * inverse)
 
 
+@jax.custom_jvp
 @jax.jit
 def deviance(u: Array, exp_u: Array) -> Array:
     """eᵘ − 1 − u."""
     is_near = jnp.abs(u) < _NEAR
     near = jnp.where(is_near, u, 0)
     return jnp.where(is_near, near * near * polynomial(_DEVIANCE, near), exp_u - 1 - u)
+
+
+deviance.defjvps(lambda tangent, value, u, exp_u: (value + u) * tangent, None)
 
 
 def upper_from(a: Array) -> Array:

@@ -65,11 +65,14 @@ def _gain_equation(params: tuple[Law, Array, Array, Array, Array, Array], u: Arr
 
 
 def find_type(scheduled: Scheduled, log_mills: Array, is_inside: Array) -> tuple[Array, Array]:
-    """The type with the given log m, and how far an error of 1 in that would move it."""
+    """The type with the given log m, and how far an error of 1 in that would move it.
+
+    Unless it `is_inside`, that must be the log m of the lowest type.
+    """
     low, high = scheduled.low, scheduled.high
     root = find_root(
         _type_equation,
-        (scheduled, jnp.where(is_inside, log_mills, scheduled.log_mills(low)), scheduled.reach(1)),
+        (scheduled, log_mills, scheduled.reach(1)),
         start=jnp.where(is_inside, high, low),
         lower=low,
         upper=high,

@@ -74,10 +74,11 @@ class Screening:
         market, scheduled, b = setting.market, setting.market.scheduled, rents.b
         threshold = find_threshold(setting, rents.entry / b, rents.jumps)
 
-        log_ratio = jnp.log(b / market.s)
-        lowest_log_weight = scheduled.log_mills(scheduled.low) + log_ratio
+        log_ratio, lowest = jnp.log(b / market.s), scheduled.log_mills(scheduled.low)
+        lowest_log_weight = lowest + log_ratio
         is_inside = rents.is_open & ~(lowest_log_weight <= threshold.log_weight)
-        start, sensitivity = find_type(scheduled, threshold.log_weight - log_ratio, is_inside)
+        first = jnp.where(is_inside, threshold.log_weight - log_ratio, lowest)
+        start, sensitivity = find_type(scheduled, first, is_inside)
         start = jnp.where(rents.is_open, start, scheduled.high)
 
         noise = odds_noise(market.s, market.c) + input_noise(market.s, b)
