@@ -1,10 +1,9 @@
 """Blocks of settings through the solver: in chunks, on all cores or devices, until accurate."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxcontract.batch import kernels, passes
 from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, Block, Options, Outputs, allocate
 from jaxcontract.batch.chunks import Chunks
 from jaxcontract.batch.compiler import Kernel, is_out_of_memory
-from jaxcontract.batch.kernels import Chunk, Packed
+from jaxcontract.batch.kernels import Chunk, Facts, Packed
 from jaxcontract.batch.layout import PART_ROWS
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.markets import groups, market_of
@@ -46,7 +45,7 @@ class _Kind(NamedTuple):
     markets: Packed
     """With room for every row of the block, like the next two."""
     is_member: NDArray[np.bool_]
-    onset: NDArray[np.int8]
+    power: NDArray[np.float64]
 
 
 class _Job(NamedTuple):
@@ -120,7 +119,8 @@ class Engine:
             settings = _room(stage.start()[0].structure, block.rows, self._options.dtype)
             for job in jobs.waiting.values():  # so that all that is needed compiles side by side
                 self._solving(settings, job.methods[0], _load(block, job.rows)).start()
-            is_held = self._set_up(stage, kind.markets, rows, settings)
+            is_held = np.zeros(block.rows, bool)  # float32 can round a row into an invalid one
+            self._run(stage, rows, [kind.markets], (), [*settings.lines, is_held])
             self._give_up(np.flatnonzero(kind.is_member & ~is_held), Status.INACCURATE, outputs)
             while jobs.waiting:
                 rows, (method, *others) = jobs.pop()
@@ -137,14 +137,6 @@ class Engine:
         """Invalid rows get their answers here."""
         kinds: dict[Any, _Kind] = {}
 
-        def keep(kind: _Kind, place: Place, markets: Packed, packed_facts: Packed) -> None:
-            facts = packed_facts.unpacked()
-            kind.markets.lines[:, place] = markets.lines
-            kind.is_member[place] = facts.status == Status.OK.value
-            kind.onset[place] = Onset.of(facts.power)
-            for name in ("status", *BOUNDS):
-                outputs[name][place] = getattr(facts, name)
-
         for group in groups(block, ("scheduled_family", "bursty_family")):
             fields, given = jax.tree.flatten(market_of(block, slice(None), group.words))
             stage = _Stage(
@@ -153,50 +145,36 @@ class Engine:
             )
             structure = stage.start()[0].structure
             if structure not in kinds:
-                blanks = np.zeros(block.rows, bool), np.zeros(block.rows, np.int8)
+                blanks = np.zeros(block.rows, bool), np.zeros(block.rows)
                 kinds[structure] = _Kind(_room(structure, block.rows, "float64"), *blanks)
+            kind, place = kinds[structure], _as_place(group.rows)
+            facts = Facts(outputs["status"], *(outputs[name] for name in BOUNDS), kind.power)
             markets = Packed(lines=fields, structure=given)
-            self._run(stage, group.rows, [markets], (), partial(keep, kinds[structure]))
+            self._run(stage, group.rows, [markets], (), [*kind.markets.lines, *facts])
+            kind.is_member[place] = facts.status[place] == Status.OK.value
         self._give_up(np.flatnonzero(outputs["status"]), None, outputs)
         return [kind for kind in kinds.values() if kind.is_member.any()]
 
     def _jobs(self, block: Block, kind: _Kind) -> _Jobs:
         jobs, market = _Jobs(block.rows, self._options.dtype), kind.markets.unpacked()
-        for group, onset in product(groups(block, ("policy", "risk")), Onset):
-            is_chosen = (kind.is_member & (kind.onset == onset.value))[_as_place(group.rows)]
-            if is_chosen.any():
-                rows = group.rows if is_chosen.all() else group.rows[is_chosen]
-                rule = rule_for(**group.words)
-                jobs.set_rule(rows, rule)
-                jobs.add(rows, self._methods(rule, market, onset, menus=self._options.menus))
+        onsets = np.where(kind.is_member, Onset.of(kind.power), -1)
+        for group in groups(block, ("policy", "risk")):
+            rule, own = rule_for(**group.words), onsets[_as_place(group.rows)]
+            jobs.set_rule(group.rows, rule)
+            for onset in Onset:
+                methods = self._methods(rule, market, onset, menus=self._options.menus)
+                jobs.add(group.rows[own == onset.value], methods)
         return jobs
-
-    def _set_up(
-        self, stage: _Stage, markets: Packed, rows: Rows, settings: Packed
-    ) -> NDArray[np.bool_]:
-        """Fill in `settings`. Returns the rows that float32 did not round into invalid ones."""
-        is_held = np.zeros(markets.lines.shape[1], bool)
-
-        def keep(place: Place, found: Packed, holds: Packed) -> None:
-            settings.lines[:, place], is_held[place] = found.lines, holds.unpacked()
-
-        self._run(stage, rows, [markets], (), keep)
-        return is_held
 
     def _attempt(
         self, block: Block, rows: Rows, method: Method, records: list[Packed], outputs: Outputs
     ) -> Rows:
         """Make a method's passes. Returns the rows that are still not `ok`."""
-
-        def keep(place: Place, totals: Packed, *menus: NDArray[Any]) -> None:
-            *answers, outputs["status"][place] = totals.lines
-            for name, values in zip(self._answers, (*answers, *menus), strict=True):
-                outputs[name][place] = values
-
+        into = [outputs[name] for name in ("status", *self._answers)]
         stage = self._solving(records[0], method, _load(block, rows))
         for attempts, refines_fees in method.efforts:
             if len(rows):
-                self._run(stage, rows, records, (np.int32(attempts), np.bool_(refines_fees)), keep)
+                self._run(stage, rows, records, (np.int32(attempts), np.bool_(refines_fees)), into)
                 rows = rows[outputs["status"][_as_place(rows)] != Status.OK.value]
         return rows
 
@@ -219,15 +197,16 @@ class Engine:
         rows: Rows,
         records: list[Packed],
         scalars: tuple[Any, ...],
-        keep: Callable[..., None],
+        into: list[NDArray[Any]],
     ) -> None:
-        """Put some rows of the records through a kernel, and `keep` what comes out."""
+        """Put some rows of the records through a kernel, and its results `into` these arrays."""
 
         def run_chunk(chunk: Chunk, kernel: Kernel, rows: Rows) -> None:
             place, blocks = _as_place(rows), -(-len(rows) // chunk.block_rows)
             inputs = [_in_blocks(record, place, len(rows), chunk) for record in records]
             results = kernel(np.int32(blocks), inputs, *scalars)
-            keep(place, *(_joined(result, blocks, len(rows)) for result in results))
+            for array, values in zip(into, _lines(results, blocks), strict=True):
+                array[place] = values[: len(rows)]
 
         while len(rows):
             chunk = stage.chunk()
@@ -254,16 +233,15 @@ def _room(structure: Any, rows: int, dtype: str) -> Packed:
 
 def _in_blocks(record: Packed, place: Place, rows: int, chunk: Chunk) -> Packed:
     """Some rows as a kernel takes them. Copies of the last fill its block, and hold up no loop."""
-    lines = record.lines
-    lines = (
-        lines[:, place] if isinstance(lines, np.ndarray) else np.stack([x[place] for x in lines])
-    )
-    blocks, size = _aligned(chunk.shape(len(lines)), lines.dtype), chunk.block_rows
-    full, rest = divmod(rows, size)
-    blocks[:full] = lines[:, : full * size].reshape(len(lines), full, size).swapaxes(0, 1)
+    blocks = _aligned(chunk.shape(len(record.lines)), record.lines[0].dtype)
+    full, rest = divmod(rows, chunk.block_rows)
     # With several devices, each works on its own blocks whatever the count.
-    blocks[full : full + bool(rest) if len(chunk.devices) == 1 else None] = lines[:, -1:]
-    blocks[full : full + 1, :, :rest] = lines[:, full * size :]
+    padded = slice(full, full + bool(rest) if len(chunk.devices) == 1 else None)
+    for line, room in zip(record.lines, blocks.swapaxes(0, 1), strict=True):
+        values = line[place]
+        room[:full] = values[: rows - rest].reshape(full, chunk.block_rows)
+        room[padded] = values[-1]
+        room[full : full + 1, :rest] = values[rows - rest :]
     return Packed(lines=blocks, structure=record.structure)
 
 
@@ -274,11 +252,13 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _joined(result: Any, blocks: int, rows: int) -> Any:
-    if isinstance(result, Packed):
-        lines = result.lines[:blocks].swapaxes(0, 1).reshape(result.lines.shape[1], -1)
-        return Packed(lines=lines[:, :rows], structure=result.structure)
-    return result.reshape(-1, result.shape[-1])[:rows]
+def _lines(results: Sequence[Any], blocks: int) -> Iterator[NDArray[Any]]:
+    """Each array of a kernel's results, with its first blocks joined."""
+    for result in results:
+        if isinstance(result, Packed):
+            yield from (line.ravel() for line in result.lines[:blocks].swapaxes(0, 1))
+        else:
+            yield result.reshape(-1, result.shape[-1])
 
 
 def _by_regime(rows: Rows, markets: Packed) -> Rows:

@@ -97,14 +97,14 @@ def setting(market: Any, dtype: str, chunk: Chunk) -> Kernel:
 
 
 def solving(setting: Any, rule: Any, types: int | None, dtype: str, chunk: Chunk) -> Kernel:
-    """From settings, rules and an effort to `OUTPUTS` and the status, and any `MENUS`."""
+    """From settings, rules and an effort to the status, `OUTPUTS` and any `MENUS`."""
     is_cpu = chunk.devices[0].platform == "cpu"
 
     def solve(setting: Packed, rule: Packed, attempts: Array, refines_fees: Array) -> Any:
         flags = jax.tree.map(lambda flag: flag[:, None] > 0, rule.unpacked())
         effort = Effort(attempts, refines_fees, is_cpu)
         answers = apply_rule(columns(setting.unpacked()), flags, types, effort)
-        totals = Packed.of([answers[name] for name in (*OUTPUTS, "status")], dtype)
+        totals = Packed.of([answers[name] for name in ("status", *OUTPUTS)], dtype)
         return totals, *(answers[name] for name in MENUS if types)
 
     inputs = [(setting, dtype), (rule, dtype)]
