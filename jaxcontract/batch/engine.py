@@ -102,6 +102,9 @@ class Engine:
         self._threads = (threads or usable_cores()) if self._is_cpu else 2
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="jaxcontract-chunk")
         self.chunks = Chunks(options, self._devices, self._threads)
+        # Once it has freed this much at once, glibc reuses a chunk's memory for the next chunk,
+        # and stops handing it back to be faulted in again.
+        np.empty(31 << 20, np.uint8)
 
     def describe(self) -> str:
         count, kind = len(self._devices), self._devices[0].device_kind

@@ -1,6 +1,7 @@
 """Put stored rows through the model's checks, and solve them again."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxcontract.batch.compiler import own_settings
 from jaxcontract.batch.engine import Engine
 from jaxcontract.batch.markets import groups, market_of
 from jaxcontract.batch.parameters import PARAMETERS
+from jaxcontract.batch.progress import compiling
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import CONTRACTS, Status
 from jaxcontract.model.verify import Verification, verify
@@ -52,7 +54,7 @@ class Rechecker:
                 solution, again = (
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
                 )
-                with own_settings():
+                with own_settings(), compiling() if start == 0 else nullcontext():
                     found = jax.device_get(verify(market_of(block, rows, group.words), solution))
                 figures = found.figures | {"solved_again": _disagreement(solution, again, found)}
                 yield numbers[chunk], {name: each[: len(chunk)] for name, each in figures.items()}

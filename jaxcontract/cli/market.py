@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxcontract.batch.progress import spinner
 from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
 from jaxcontract.errors import InputError, JobError, check_choice, check_count
@@ -25,6 +26,7 @@ Assignments = Annotated[
     list[str] | None,
     typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
 ]
+_COMPILING = "Compiling and solving"
 _PROFITS = ("db_profit", "wsd_profit", "network_profit")
 
 
@@ -45,14 +47,11 @@ def solve(assignments: Assignments = None) -> None:
     from jaxcontract.batch.sweep import sweep
 
     enable_compilation_cache()
-    results = sweep(shown | spec, progress=False)
-    rows = results.to_arrow().to_pydict()
-    _require(Status[rows["status"][0]], *_INVALID)
-    best = (
-        sweep(spec | {"policy": "centralized"}, progress=False)
-        .to_arrow()["network_profit"][0]
-        .as_py()
-    )
+    with spinner(_COMPILING):
+        rows = sweep(shown | spec, progress=False).to_arrow().to_pydict()
+        _require(Status[rows["status"][0]], *_INVALID)
+        centralized = sweep(spec | {"policy": "centralized"}, progress=False)
+    best = centralized.to_arrow()["network_profit"][0].as_py()
     columns = {
         "risk": rows["risk"],
         "policy": rows["policy"],
@@ -104,8 +103,9 @@ def simulate(
 
     from jaxcontract.model.simulate import simulate as play
 
-    found = play(market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost)
-    _require(Status(int(found.status)), *ADVICE)
+    with spinner(_COMPILING):
+        found = play(market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost)
+        _require(Status(int(found.status)), *ADVICE)
     rows = [
         [
             name,
@@ -139,8 +139,9 @@ def menu(
 
     from jaxcontract.model.finite_menu import finite_menu
 
-    found = finite_menu(market, items=items, risk=words["risk"])
-    _require(Status(int(found.status)), *ADVICE)
+    with spinner(_COMPILING):
+        found = finite_menu(market, items=items, risk=words["risk"])
+        _require(Status(int(found.status)), *ADVICE)
     columns = {
         "item": list(range(1, items + 1)),
         **{

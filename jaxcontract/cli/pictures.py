@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jaxcontract.batch.progress import spinner
 from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Folder
 from jaxcontract.cli.terminal import remark
@@ -80,5 +81,6 @@ def figures(
 
     from jaxcontract.plots.paper.figures import write_figures
 
-    names = write_figures(out)
+    with spinner("Compiling and drawing"):
+        names = write_figures(out)
     remark(f"Wrote {', '.join(names)} to {out}.")

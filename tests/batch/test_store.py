@@ -196,3 +196,14 @@ def test_a_folder_of_format_version_1_opens_whole():
         table.drop(columns=["reservation", "fee"]).assign(s=table["s"].clip(lower=0.7)), results
     )
     assert errors[status == "ok"].max(axis=None) < 1
+
+
+def test_a_folder_that_version_1_began_can_be_finished(tmp_path):
+    stored = ROOT / "tests" / "stored"
+    folder = shutil.copytree(stored / "version_1_unfinished", tmp_path / "out")
+    before = contents(folder)
+    command("sweep", stored / "sites.csv", "w=0.3:0.7:32770", "--out", folder)
+    table = pd.read_parquet(folder)
+    assert before.items() < contents(folder).items() and (table["row"] == range(65_540)).all()
+    # Where the two versions meet, profit goes on in a straight line.
+    assert np.abs(np.diff(table["db_profit"][-8:], 2)).max() < 1e-6

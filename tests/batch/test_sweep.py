@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.batch import kernels
-from jaxcontract.batch.block import OUTPUTS
+from jaxcontract.batch import compiler
+from jaxcontract.batch.block import OUTPUTS, Options
+from jaxcontract.batch.engine import Engine
 from jaxcontract.batch.parameters import PARAMETERS
+from jaxcontract.batch.settings.load import load_settings
 from tests import oracle
 
 pytestmark = pytest.mark.kernels("menus")
@@ -58,33 +60,33 @@ def test_the_callers_settings_neither_change_nor_matter():
     assert (profits[1] - profits[0]) / 1e-9 == pytest.approx(5.2034, abs=1e-3)
 
 
-def test_one_kernel_serves_every_length_risk_and_contract():
-    jc.sweep({"w": 0.5})
-    before = len(kernels._compiled)
-    for count in (2, 513, 9000):
-        jc.sweep({"w": np.linspace(0.3, 0.7, count), "risk": "wsd", "policy": "cutoff_contract"})
-    assert len(kernels._compiled) == before
+def test_two_tiers_of_kernel_serve_every_length_and_risk():
+    def sweep(count, risk):
+        jc.sweep({"w": np.linspace(0.3, 0.7, count), "risk": risk})
+
+    sweep(1, "db"), sweep(513, "db")
+    before = set(compiler._kernels)
+    for count in (2, 512, 9000, 70_000):
+        sweep(count, "wsd")
+    assert set(compiler._kernels) == before
 
 
 def test_a_chunk_is_halved_when_a_device_runs_out(monkeypatch):
-    from jaxcontract.batch.block import Options
-    from jaxcontract.batch.engine import Engine
-    from jaxcontract.batch.settings.load import load_settings
+    real, room = compiler.Kernel.__call__, 16
 
-    real, room = kernels.solve, 256
-
-    def cramped(structure, fields, **options):
-        if fields.shape[1] > room:  # a CPU has no memory limit of its own to run into
+    def cramped(kernel, count, records, *scalars):
+        blocks, _, rows = records[0].lines.shape
+        if blocks * rows > room:  # a CPU has no memory limit of its own to run into
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(structure, fields, **options)
+        return real(kernel, count, records, *scalars)
 
-    block = load_settings({"w": np.linspace(0.3, 0.7, 1100), "policy": "symmetric"}).block(0, 1100)
+    block = load_settings({"w": np.linspace(0.3, 0.7, 110), "policy": "symmetric"}).block(0, 110)
     expected = Engine(Options()).solve(block)
-    monkeypatch.setattr(kernels, "solve", cramped)
+    monkeypatch.setattr(compiler.Kernel, "__call__", cramped)
     engine = Engine(Options())
     np.testing.assert_allclose(engine.solve(block)["db_profit"], expected["db_profit"], rtol=1e-11)
-    assert engine.device_rows == 256
-    room = 0
+    assert engine.chunks.most_rows == 16
+    room, engine.chunks.most_rows = 0, 1
     with pytest.raises(jc.JobError, match="too little memory"):
         engine.solve(block)
 

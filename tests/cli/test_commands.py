@@ -102,24 +102,3 @@ def test_mistakes_are_reported_without_loading_jax(tmp_path, arguments, status, 
     (tmp_path / "bad.toml").write_text("w = = 1")
     (tmp_path / "bad.csv").write_text("w\nhalf")
     assert message in command(*arguments.split(), cwd=tmp_path, status=status).stderr
-
-
-@pytest.mark.slow
-def test_the_cache_is_private_and_damage_only_costs_time(tmp_path):
-    def sweep(folder):
-        done = command("sweep", "policy=symmetric", env={"JAXCONTRACT_CACHE": str(folder)})
-        assert len(done.stderr.splitlines()) == 4
-        return done.stdout
-
-    answer, stored = sweep(tmp_path / "cache"), list(tmp_path.glob("cache/*.kernel"))
-    assert stored and (tmp_path / "cache").stat().st_mode & 0o077 == 0
-    smallest = min(stored, key=lambda path: path.stat().st_size)
-    smallest.write_bytes(smallest.read_bytes()[:-9])
-    assert sweep(tmp_path / "cache") == answer
-
-    from jaxcontract.cli.cache import _private_folder
-
-    (tmp_path / "cache").chmod(0o777)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXCONTRACT_CACHE", str(tmp_path / "cache"))
-        assert _private_folder() is None

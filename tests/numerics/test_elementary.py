@@ -70,10 +70,10 @@ def test_blocks_cover_every_row_once():
 
 
 def test_blocks_beyond_the_wanted_rows_are_skipped():
-    values = np.arange(1.0, 12)
-    doubled = jax.jit(lambda wanted: map_first_blocks(lambda block: 2 * block, values, 4, wanted))
-    np.testing.assert_array_equal(doubled(11), 2 * values)
-    np.testing.assert_array_equal(doubled(5), 2 * values * (values <= 8))
+    values = np.arange(1.0, 13).reshape(3, 4)
+    doubled = jax.jit(lambda count: map_first_blocks(lambda a: 2 * a, jnp.array(values), count))
+    np.testing.assert_array_equal(doubled(3), 2 * values)
+    np.testing.assert_array_equal(doubled(2), 2 * values * (values <= 8))
 
 
 def test_a_branch_stays_a_branch_under_vmap():

@@ -1,0 +1,79 @@
+"""The march against the general solver, and its error estimate against its true error."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcontract as jc
+from jaxcontract.batch.bench import workload
+from jaxcontract.batch.block import Options
+from jaxcontract.model.march.policy import March
+from jaxcontract.model.policies.rule import Effort
+from jaxcontract.model.solve import answer
+from tests import agreement, oracle
+
+pytestmark = pytest.mark.kernels("menus")
+
+MENUS = Options(menus=True)
+
+
+def marched(table, cells, options=MENUS):
+    def one_march(methods):
+        return [each._replace(efforts=((cells, False),)) for each in agreement.marches(methods)]
+
+    return agreement.solved(table, options, one_march)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    table = agreement.wide_contracts(500, seed=1)
+    return table, agreement.solved(table, MENUS, agreement.general)
+
+
+@pytest.mark.parametrize("menus", [False, True])
+def test_sweeps_agree_with_the_general_solver(menus):
+    for table, least in (workload(500, 0, mixed=True), 1), (agreement.wide_contracts(500, 0), 0.6):
+        found = agreement.compare(table, Options(menus=menus))
+        assert 0 < found.gap.max() <= 1 and found.is_ok.all()
+        assert found.is_marched.mean() >= least
+
+
+@pytest.mark.parametrize("cells", [28, 33, 64, 160])
+def test_no_march_vouches_for_a_wrong_row(wide, cells):
+    (table, truth), found = wide, marched(wide[0], cells)
+    by_spectrum, by_money = agreement.gaps(table, found, truth)
+    is_ok, is_doubted = (found["status"] == each for each in (jc.Status.OK, jc.Status.INACCURATE))
+    assert is_ok.mean() > 0.3 and np.maximum(by_spectrum, by_money)[is_ok].max() <= 1
+    assert (by_spectrum[is_doubted] > 1).any()  # so the estimate had something to catch
+    allowed = (found["error_estimate"] + truth["error_estimate"]) / 1e-7
+    assert (by_money <= allowed)[is_ok].all()
+
+
+def test_the_error_falls_with_the_tenth_power_of_the_cell():
+    table = workload(1, 0).assign(w=0.5, c=0.2, s=0.8, bursty_df=6)
+    truth = oracle.solve(table.iloc[0].to_dict(), 2).db_profit
+    coarse, fine = (
+        abs(marched(table, each, Options())["db_profit"][0] - truth) for each in (8, 16)
+    )
+    assert fine < coarse / 2**9 and coarse > 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [Options(dtype="float32"), *(Options(menus=True, types=n) for n in (2, 30, 4097))]
+)
+def test_other_precisions_and_types(options):
+    found = agreement.compare(agreement.wide_contracts(1500, 2), options)
+    assert found.gap.max() <= 1 and found.is_ok[found.was_ok].all()
+    assert found.is_marched.mean() > 0.5
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_it_lowers_for_cuda_without_callbacks_or_cpu_tricks(dtype):
+    def menus(w):
+        rule = March(db_bears_risk=True, cuts_off=True, seeks_cutoff=True)
+        return answer(jc.Market(w=w).rows(), rule, 257, Effort(28, False, False))
+
+    w = np.linspace(0.3, 0.7, 2000, dtype=dtype)
+    text = jax.export.export(jax.jit(menus), platforms=["cuda"])(w).mlir_module()
+    assert "while" in text and "custom_call" not in text and "bitcast_convert" not in text
