@@ -76,7 +76,7 @@ class _Jobs:
         self._flags[: len(flags), _as_place(rows)] = np.array(flags)[:, None]
 
     def rules(self, method: Method) -> Packed:
-        structure = jax.tree.structure(method.rule)
+        structure: Any = jax.tree.structure(method.rule)
         return Packed(lines=self._flags[: structure.num_leaves], structure=structure)
 
     def pop(self) -> _Job:
@@ -151,7 +151,8 @@ class Engine:
                 blanks = np.zeros(block.rows, bool), np.zeros(block.rows)
                 kinds[structure] = _Kind(_room(structure, block.rows, "float64"), *blanks)
             kind, place = kinds[structure], _as_place(group.rows)
-            facts = Facts(outputs["status"], *(outputs[name] for name in BOUNDS), kind.power)
+            low, high = (outputs[name] for name in BOUNDS)
+            facts = Facts(outputs["status"], low, high, kind.power)
             markets = Packed(lines=fields, structure=given)
             self._run(stage, group.rows, [markets], (), [*kind.markets.lines, *facts])
             kind.is_member[place] = facts.status[place] == Status.OK.value

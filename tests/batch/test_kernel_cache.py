@@ -45,7 +45,8 @@ def cache(filled, tmp_path):
 def test_python_loads_them_and_changes_no_jax_setting(cache):
     before = kernels(cache)
     script = (
-        "import jax, os, jaxcontract as jc; state = lambda: (dict(jax.config.values), {**os.environ})\n"
+        "import jax, os, jaxcontract as jc\n"
+        "state = lambda: (dict(jax.config.values), {**os.environ})\n"
         "before = state(); jc.sweep({'policy': 'symmetric'}); assert state() == before\n"
         "from jaxcontract.batch.compiler import _kernels as found\n"
         "assert found and all(kernel._built is None for kernel in found.values())"

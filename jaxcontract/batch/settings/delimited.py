@@ -60,7 +60,7 @@ def read_delimited(data: bytes, path: Path, decimal: str | None) -> Cells:
 
     _, headers = next(records())
     whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
-    _, *sample = *csv.reader(whole_lines, delimiter=delimiter), []
+    sample = list(csv.reader(whole_lines, delimiter=delimiter))[1:]
     mark, plain = _plain_numbers(headers, sample, decimal)
     columns: Any = None
     if delimiter.isascii() and not is_padded:
