@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcontract.batch import passes
-from jaxcontract.batch.block import Options
+from jaxcontract.batch.block import Options, allocate
 from jaxcontract.batch.engine import Engine
 from jaxcontract.batch.settings.load import load_settings
 from jaxcontract.model.march.policy import March
+from jaxcontract.model.terms import Status
 from tests.oracle import PROFITS, wide_settings
 from tests.oracle.compare import TOLERANCES
 
@@ -28,7 +29,12 @@ def wide_contracts(rows, seed):
 def solved(table, options, choose=lambda methods: methods):
     """The engine's answers, from those of its methods that `choose` leaves."""
     engine = Engine(options, methods=lambda *row, **kind: choose(passes.methods(*row, **kind)))
-    return engine.solve(load_settings(table).block(0, len(table)))
+    outputs = allocate(len(table), options)
+    outputs["db_profit"][:] = np.nan
+    engine.solve(load_settings(table).block(0, len(table)), outputs)
+    is_untouched = np.isnan(outputs["db_profit"]) & (outputs["status"] == Status.OK)
+    outputs["status"][is_untouched] = Status.NOT_CONVERGED  # no method was left for these
+    return outputs
 
 
 def general(methods):

@@ -204,6 +204,6 @@ def test_a_folder_that_version_1_began_can_be_finished(tmp_path):
     before = contents(folder)
     command("sweep", stored / "sites.csv", "w=0.3:0.7:32770", "--out", folder)
     table = pd.read_parquet(folder)
-    assert before.items() < contents(folder).items() and (table["row"] == range(65_540)).all()
+    assert before.items() < contents(folder).items() and (table["row"] == np.arange(65_540)).all()
     # Where the two versions meet, profit goes on in a straight line.
     assert np.abs(np.diff(table["db_profit"][-8:], 2)).max() < 1e-6

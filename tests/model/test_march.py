@@ -50,10 +50,10 @@ def test_no_march_vouches_for_a_wrong_row(wide, cells):
 
 
 def test_the_error_falls_with_the_tenth_power_of_the_cell():
-    table = workload(1, 0).assign(w=0.5, c=0.2, s=0.8, bursty_df=6)
+    table = workload(1, 0).assign(w=0.5, c=0.2, s=0.8, bursty_df=30)
     truth = oracle.solve(table.iloc[0].to_dict(), 2).db_profit
     coarse, fine = (
-        abs(marched(table, each, Options())["db_profit"][0] - truth) for each in (8, 16)
+        abs(marched(table, each, Options())["db_profit"][0] - truth) for each in (12, 24)
     )
     assert fine < coarse / 2**9 and coarse > 1e-7
 

@@ -26,7 +26,7 @@ def plain(x):
     return (jnp.sin(x[0] ** 3 * x[1]) ** 2).sum()
 
 
-@pytest.mark.parametrize(("outer", "inner"), product((jax.jacfwd, jax.jacrev), repeat=2))
+@pytest.mark.parametrize(("outer", "inner"), list(product((jax.jacfwd, jax.jacrev), repeat=2)))
 def test_every_order_of_modes(outer, inner):
     np.testing.assert_allclose(outer(inner(looped))(X), jax.hessian(plain)(X), atol=1e-12)
 
