@@ -65,7 +65,7 @@ class _Jobs:
     def add(self, rows: Rows, methods: Sequence[Method]) -> None:
         if len(rows) and methods:
             kernel = jax.tree.structure(methods[0].rule)
-            if kernel in self.waiting:
+            if kernel in self.waiting:  # rows that share a kernel share all later methods too
                 rows = np.concatenate([self.waiting[kernel].rows, rows])
             self.waiting[kernel] = _Job(rows, methods)
 
@@ -226,7 +226,7 @@ class Engine:
 
 
 def _load(block: Block, rows: Rows) -> int:
-    """How many such rows a full part would have. A short last part then needs no new kernel."""
+    """How many such rows `PART_ROWS` of the sweep would have, so that its parts share kernels."""
     return len(rows) * max(block.rows, min(block.sweep_rows, PART_ROWS)) // block.rows
 
 

@@ -87,6 +87,19 @@ def test_the_decimal_option_settles_doubt(tmp_path):
     assert load(tmp_path, "r,s\n1.500,1\n").block(0, 1).numbers["r"] == 1.5
 
 
+@pytest.mark.parametrize(("mark", "thousands"), [".,", ",."])
+def test_irregular_cells_far_down_a_plain_column(tmp_path, mark, thousands):
+    late = f";\n\n1{thousands}500{mark}5;NA\n\u22122;\n"
+    block = load(tmp_path, "r;c\n" + f"1{mark}5;0\n" * 150 + late).block(149, 152)
+    np.testing.assert_array_equal(block.numbers["r"], [1.5, 1500.5, -2])
+    np.testing.assert_array_equal(block.numbers["c"], [0, np.nan, np.nan])
+
+
+def test_a_quoted_label_does_not_prove_a_decimal_mark(tmp_path):
+    settings = load(tmp_path, 'site, note, w\na, "x, 1.5, y", "0,5"\n')
+    assert settings.block(0, 1).numbers["w"] == 0.5
+
+
 def test_an_empty_number_is_never_filled_in(tmp_path):
     block = load(tmp_path, "w,c\n,0.1\n0.5,NA\n").block(0, 2)
     np.testing.assert_array_equal(
@@ -112,6 +125,10 @@ def test_assignments_cross_a_table(tmp_path):
         ("w,c\n0.5\n", "line 2: the row has 1 cells"),
         ("w,c,\n0.5,0.1,7\n", "column with no header"),
         ('w,note\n0.5,"open\n0.6,shut\n', "line 2: a quotation mark"),
+        ('site,w\na,0.5\nb,"0.6', "line 3: a quotation mark"),
+        ("w\n" + "0.5\n" * 150 + "50%\n", r"line 152.*not a number"),
+        ("w;c\n" + "0,5;1\n" * 150 + "0.6;1\n", r"line 152.*does not fit"),
+        ("w;c\n" + "0,5;1\n" * 150 + "1;0.1\n", r"line 152.*does not fit"),
         ("Title\nw,c\n50%,0.1\n", r"line 3.*not a number"),
         ("w,risk\n0.5,db\n0.5,\n", r"line 3, column 2 \(risk\): the cell is empty"),
         ("w,policy\n0.5,contrat\n", "Did you mean 'contract'"),

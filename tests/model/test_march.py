@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcontract as jc
@@ -47,6 +48,35 @@ def test_no_march_vouches_for_a_wrong_row(wide, cells):
     assert (by_spectrum[is_doubted] > 1).any()  # so the estimate had something to catch
     allowed = (found["error_estimate"] + truth["error_estimate"]) / 1e-7
     assert (by_money <= allowed)[is_ok].all()
+
+
+def far_tops(most, rows=600):
+    """Cutoffs near an upper bound that is up to `most` deviations out, with s − w down to 1e-11."""
+    rng = np.random.default_rng(4)
+    gap, spread = 10 ** rng.uniform(-11, -0.5, rows), 10 ** rng.uniform(-5, -0.5, rows)
+    is_usual = np.arange(rows) % 2 == 0
+    return pd.DataFrame(
+        {
+            "r": np.where(is_usual, 2, 6),
+            "w": np.where(is_usual, 0.5, 0.8 - gap),
+            "c": np.where(is_usual, 0.2, 0.8 - gap - spread),
+            "policy": "cutoff_contract",
+            "scheduled_low": 0.0,
+            "scheduled_high": 30 + 8 * most * rng.uniform(np.where(is_usual, 0.9, 0.2), 1),
+            "bursty_df": rng.choice([1, 2.2, 5], rows),
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "most"), [("float64", 37.6), pytest.param("float32", 13.3, marks=pytest.mark.slow)]
+)
+def test_a_cutoff_far_out_in_the_tail_is_right_or_handed_on(dtype, most):
+    table = far_tops(most)
+    truth = agreement.solved(table, Options(), agreement.general)
+    found = agreement.solved(table, Options(dtype=dtype), agreement.marches)
+    is_ok = (found["status"] == jc.Status.OK) & (truth["status"] == jc.Status.OK)
+    assert np.maximum(*agreement.gaps(table, found, truth, dtype))[is_ok].max() <= 1
 
 
 def test_the_error_falls_with_the_tenth_power_of_the_cell():

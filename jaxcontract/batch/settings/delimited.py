@@ -48,8 +48,9 @@ def read_delimited(data: bytes, path: Path, decimal: str | None) -> Cells:
     skipped = find_header(split(delimiter), str(path))
     starts = [0, *(match.end() for match in islice(LINE_END.finditer(head), skipped))]
     start = len(head[: starts[skipped]].encode())
-    body = memoryview(data)[start:]
     has_quotes = data.find(b'"', start) >= 0
+    # A last quote that is left open then swallows a line end, as any other does.
+    body = memoryview(data + b"\n" if has_quotes and not data.endswith(b"\n") else data)[start:]
     is_padded = has_quotes and data.find(f'{delimiter} "'.encode(), start) >= 0
 
     def records() -> Iterator[tuple[int, list[str]]]:
@@ -60,7 +61,7 @@ def read_delimited(data: bytes, path: Path, decimal: str | None) -> Cells:
 
     _, headers = next(records())
     whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
-    sample = list(csv.reader(whole_lines, delimiter=delimiter))[1:]
+    sample = list(csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True))[1:]
     mark, plain = _plain_numbers(headers, sample, decimal)
     columns: Any = None
     if delimiter.isascii() and not is_padded:

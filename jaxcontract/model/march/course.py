@@ -3,6 +3,7 @@
 Depth counts cells down from the highest type, so the grid's types have whole depths.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,12 +12,14 @@ from jax import Array
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Setting, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
-from jaxcontract.numerics.elementary import eps
+from jaxcontract.numerics.elementary import eps, tiny
 from jaxcontract.numerics.hermite import rule_error
 from jaxcontract.numerics.taylor import Series
 
 SHAPE_ORDER = 5
 """That of the rule for integrating f."""
+_MOST_NOISE = 0.01
+"""Errors are carried along to first order, which says nothing of large ones."""
 
 
 class Shape(NamedTuple):
@@ -93,8 +96,11 @@ class Course(NamedTuple):
         level = jnp.maximum((market.s - market.c) / market.s, law.origin().cdf)
         steepest = jnp.abs(shape.slope) - cells * shape.bend
         rounding = eps(cell) * (8 + steepest * scheduled.high / cell) + law.density_noise()
+        weight_noise = shape.integral_error() + rounding + input_noise(market.s, rents.b)
+        # A is a ratio of two values of f, so it is lost if the series of f underflows at the top.
+        is_in_range = shape.log_value(jnp.zeros_like(cell)) > math.log(tiny(cell) / eps(cell))
         noise = Noise(
-            weight=shape.integral_error() + rounding + input_noise(market.s, rents.b),
+            weight=jnp.where(is_in_range & (weight_noise < _MOST_NOISE), weight_noise, jnp.nan),
             level=(odds_noise(market.s, market.c) * shortage + law.density_noise()) * level,
             entry=jnp.where(rents.has_entry_cost, input_noise(market.r, rents.b), 0),
         )

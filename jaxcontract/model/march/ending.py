@@ -40,16 +40,20 @@ class AtCutoff(NamedTuple):
 
     has_passed: Array
     depth_error: Array
+    most_tail: Array
+    """The largest `Place.tail` so far. Its error stays when the march turns back."""
 
     @classmethod
     def ahead(cls, course: Course) -> tuple[Self, Array]:
         zero = jnp.zeros_like(course.cell)
-        return cls(zero > 0, zero), zero
+        return cls(zero > 0, zero, zero), zero
 
     def plan(
         self, course: Course, place: Place, root: Root, node: Node
     ) -> tuple[Self, Array, Array]:
-        (room, slope, bend), room_error = _room(course, root, node)
+        most_tail = jnp.maximum(self.most_tail, place.tail)
+        detour = 2 * course.weight_per_depth * (most_tail - place.tail) / place.shape
+        (room, slope, bend), room_error = _room(course, root, node, detour)
         has_passed, square = self.has_passed | (room <= 0), slope * slope
         inverse = slope / jnp.clip(square - room * bend, square / 2, 2 * square)
         halley = jnp.clip(-room * inverse, jnp.maximum(-1, -place.depth), 1)
@@ -58,7 +62,8 @@ class AtCutoff(NamedTuple):
         step = jnp.where(has_passed, jnp.where(is_far, halley, 0), goes_down)
         # A row that has arrived keeps its guess, so that waiting for others changes nothing.
         guess = jnp.where(step == 0, place.guess, polynomial(node.u, step))
-        return type(self)(has_passed, jnp.abs(halley) + room_error * jnp.abs(inverse)), step, guess
+        depth_error = jnp.abs(halley) + room_error * jnp.abs(inverse)
+        return type(self)(has_passed, depth_error, most_tail), step, guess
 
     def is_on_grid(self) -> Array:
         return ~self.has_passed
@@ -70,11 +75,12 @@ class AtCutoff(NamedTuple):
 Ending = AtLowestType | AtCutoff
 
 
-def _room(course: Course, root: Root, node: Node) -> tuple[Series, Array]:
+def _room(course: Course, root: Root, node: Node, detour: Array) -> tuple[Series, Array]:
     """What falls to 0 at the cutoff, to second order, and its error.
 
     Where K jumps, that is the gain of the margin over none: L − γ·z − A·(entry/b + G). The margin
     maximises it, so it changes only through A. Elsewhere it is the height of u over its floor.
+    `detour` is how much of A was added and taken off again on the way.
     """
     setting, weight = course.setting, node.weight
     rent, rent_rise = (each * course.per_b for each in node.rent_slope[:2])
@@ -84,11 +90,13 @@ def _room(course: Course, root: Root, node: Node) -> tuple[Series, Array]:
         -weight[2] * rent - weight[1] * rent_rise / 2,
     ]
     cdf_error = root.surplus_error + 4 * eps(rent) * course.level
-    gain_error = (weight[0] + course.served_per_cdf) * cdf_error
-    gain_error += root.weight_error * rent + weight[0] * course.noise.entry
+    gain_error = (jnp.abs(weight[0]) + course.served_per_cdf) * cdf_error
+    gain_error += (root.weight_error + detour * course.noise.weight) * rent
+    gain_error += jnp.abs(weight[0]) * course.noise.entry
+    height_error = root.u_error * (1 + jnp.where(detour > 0, detour / jnp.abs(weight[0]), 0))
     height = [node.u[0] - setting.law.floor(setting.top.u), *node.u[1:3]]
     return jax.tree.map(
         lambda jump, corner: jnp.where(course.rents.jumps, jump, corner),
         (gain, gain_error),
-        (height, root.u_error),
+        (height, height_error),
     )

@@ -89,7 +89,7 @@ class Root(NamedTuple):
         step, step_error, per_surplus = guess.correction(weight, course.per_width)
         density, surplus = guess.moved(growth, step)
 
-        weight_error = weight * course.noise.weight
+        weight_error = jnp.abs(weight) * course.noise.weight
         surplus_error = place.rise.error + 16 * rounding * jnp.abs(surplus)
         u_error = (surplus_error + pdf * weight_error) * per_surplus + step_error
         u_error += 2 * rounding * (1 + jnp.abs(place.guess))
