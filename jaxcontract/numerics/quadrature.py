@@ -97,7 +97,8 @@ def integrate(
     taken to be the last Legendre components. They overstate it by far for a smooth function, but
     are of its size at a kink.
 
-    Its loop has no reverse-mode derivative, so a caller that needs one is made `rowwise`.
+    A single attempt needs no loop. The loop has no reverse-mode derivative, so a caller that needs
+    one is made `rowwise`.
     """
     nodes, rules, primitive = _panel()
     span, zero = end - start, jnp.zeros_like(start)
@@ -136,6 +137,8 @@ def integrate(
     width = zero + (1 if first_width is None else lax.stop_gradient(first_width / safe_span))
     blank = Integral((zero,) * len(allowed), zero, None if points is None else zero * points)
     first = _Progress(jnp.int32(0), zero, width, blank)
+    if isinstance(attempts, int) and attempts == 1:
+        return attempt(first).integral
     return lax.while_loop(lambda state: anywhere(state.done < 1), attempt, first).integral
 
 

@@ -203,10 +203,14 @@ def test_the_grid_search_beats_every_rising_step_function():
     )
 
 
-@slow
 @pytest.mark.parametrize(
     ("items", "db", "wsd"),
-    [(1, 24.8404, 15.9335), (2, 31.9568, 28.5628), (3, 33.0479, 30.8327), (5, 33.8022, 31.9227)],
+    [
+        pytest.param(1, 24.8404, 15.9335, marks=slow),
+        pytest.param(2, 31.9568, 28.5628, marks=slow),
+        (3, 33.0479, 30.8327),
+        pytest.param(5, 33.8022, 31.9227, marks=slow),
+    ],
 )
 def test_finite_menus_reach_the_tabulated_optima(items, db, wsd):
     for risk, best, bound in (("db", db, 34.3695), ("wsd", wsd, 32.7338)):
