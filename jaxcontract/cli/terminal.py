@@ -1,7 +1,9 @@
 """Answers go to standard output and remarks to standard error, always as plain text."""
 
+import errno
 import math
 import os
+import stat
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,10 +23,15 @@ def writing(stream: TextIO) -> Iterator[None]:
         yield
         stream.flush()
     except OSError as error:
+        # Windows reports a closed pipe as EINVAL.
+        is_file = stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
+        has_left = isinstance(error, BrokenPipeError) or (
+            error.errno == errno.EINVAL and not is_file
+        )
         # Python flushes the stream again on exit, and would complain then.
         with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
             os.dup2(nowhere.fileno(), stream.fileno())
-        if not isinstance(error, BrokenPipeError):
+        if not has_left:
             raise JobError(f"Could not write the output: {error.strerror or error}.") from error
 
 

@@ -1,5 +1,6 @@
 """The command line, as real processes."""
 
+import errno
 import io
 import json
 import os
@@ -11,7 +12,9 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 
+import jaxcontract as jc
 from jaxcontract.cli.main import COMMANDS
+from jaxcontract.cli.terminal import writing
 from tests.helpers import COMMAND, command
 
 pytestmark = pytest.mark.kernels("menus")
@@ -102,3 +105,16 @@ def test_mistakes_are_reported_without_loading_jax(tmp_path, arguments, status, 
     (tmp_path / "bad.toml").write_text("w = = 1")
     (tmp_path / "bad.csv").write_text("w\nhalf")
     assert message in command(*arguments.split(), cwd=tmp_path, status=status).stderr
+
+
+def test_a_pipe_that_windows_calls_invalid_is_just_closed(tmp_path):
+    def fail_to_write(stream):
+        with writing(stream):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe:  # noqa: PTH123
+        fail_to_write(pipe)
+    with (tmp_path / "file").open("w") as file, pytest.raises(jc.JobError, match="Invalid argum"):
+        fail_to_write(file)
