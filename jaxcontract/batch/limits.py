@@ -1,12 +1,12 @@
 """Sizes past which a request is refused at once, before anything is allocated."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from jaxcontract.batch.block import Options
+from jaxcontract.batch.machine import usable_memory
 from jaxcontract.errors import InputError, check_choice, check_count
 from jaxcontract.model.terms import MOST_TYPES, TOLERANCES
 
@@ -18,7 +18,6 @@ MOST_TABLE_ROWS = 10**8
 
 _ROW_BYTES = 400
 """A row of results in memory, with its copy in a DataFrame."""
-_ASSUMED_MEMORY = 2**34
 
 
 def check_options(options: Options) -> Options:
@@ -51,21 +50,12 @@ def check_file(path: Path, size: int, kind: str) -> None:
 def check_in_memory(
     rows: int, options: Options, remedy: str = "Write them to a folder with --out (out= in Python)."
 ) -> None:
-    """Results may take half of the machine's memory."""
+    """Results may take half of the memory that this process may use."""
     menu_bytes = 3 * options.types * np.dtype(options.dtype).itemsize * options.menus
-    needed, most = rows * (_ROW_BYTES + menu_bytes), _memory() // 2
+    needed, most = rows * (_ROW_BYTES + menu_bytes), usable_memory() // 2
     if needed > most:
         raise InputError(
             f"{rows:,} rows{' with menus' * options.menus} need {needed / 1e9:,.1f} GB, and the "
-            f"limit for results in memory is {most / 1e9:,.1f} GB, half of what this machine has. "
-            f"{remedy}"
+            f"limit for results in memory is {most / 1e9:,.1f} GB, half of what this process "
+            f"may use. {remedy}"
         )
-
-
-def _memory() -> int:
-    memory = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(ValueError, OSError):  # a container may allow less
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
