@@ -1,6 +1,7 @@
 """Derivatives of the solver against central differences of the independent solution."""
 
 from functools import cache
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +135,22 @@ def test_hessians(policy):
         for b in steps
     ]
     np.testing.assert_allclose(jax.jit(jax.hessian(profit))(x), expected, rtol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", ["contract", "no_sharing"])
+def test_every_order_of_modes_gives_the_same_second_derivative(policy):
+    def profit(w):
+        return jc.solve(jc.Market(w=w), policy=policy).db_profit
+
+    low, middle, high = (
+        oracle.solve({"w": 0.5 + step, "policy": policy}, 2).db_profit for step in (-1e-3, 0, 1e-3)
+    )
+    found = [
+        outer(inner(profit))(0.5) for outer, inner in product((jax.grad, jax.jacfwd), repeat=2)
+    ]
+    np.testing.assert_allclose(found, found[0], rtol=1e-10)
+    assert found[0] == pytest.approx((low - 2 * middle + high) / 1e-6, rel=2e-4)
 
 
 @pytest.mark.slow
