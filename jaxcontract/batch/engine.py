@@ -219,7 +219,8 @@ class Engine:
             try:
                 list(self._pool.map(partial(run_chunk, chunk, stage.kernel(chunk)), pieces))
                 return
-            except jax.errors.JaxRuntimeError as error:
+            # After its first call, a kernel's failures come as ValueError.
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not is_out_of_memory(error):
                     raise
                 self.chunks.shrink(chunk, error)
