@@ -60,4 +60,4 @@ class Venue:
                 client = stack.enter_context(spawn_cluster(int(self.workers)))
             elif self.scheduler is not None:
                 client = stack.enter_context(connect(self.scheduler))
-            yield ClusterRunner(client, options)
+            yield ClusterRunner(client, options, may_grow=self.workers is None)

@@ -6,16 +6,19 @@ carries all that it needs, so Dask can simply run it again when a worker is lost
 
 import pickle
 import sys
+import time
 import warnings
 from asyncio import CancelledError
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import Any
 from uuid import uuid4
 
+import dask
+from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from jaxcontract.batch.block import Options
@@ -25,7 +28,7 @@ from jaxcontract.errors import InputError, JaxcontractError, JobError
 
 CONNECT_SECONDS = 10
 
-_MOST_IN_FLIGHT = 512
+_MOST_IN_FLIGHT, _MOST_BYTES_AHEAD = 4096, 2**28
 """The scheduler holds the settings of each part in flight."""
 
 
@@ -54,6 +57,7 @@ def connect(address: str) -> Iterator[Client]:
 class ClusterRunner:
     client: Client
     options: Options
+    may_grow: bool = True
     shares_memory: bool = False
 
     def __post_init__(self) -> None:
@@ -77,11 +81,15 @@ class ClusterRunner:
         tasks = iter(tasks)
         pending: dict[Future, int] = {}
         done: SimpleQueue[Future] = SimpleQueue()
+        arrivals: deque[float] = deque()
+        task_bytes = 1
         try:
             while True:
                 check()
-                for part, task in islice(tasks, max(0, self._capacity() - len(pending))):
-                    future = self._submit(part, task)
+                room = self._capacity(arrivals, done.qsize(), task_bytes) - len(pending)
+                for part, task in islice(tasks, max(0, room)):
+                    payload = pickle.dumps((self.options, task), pickle.HIGHEST_PROTOCOL)
+                    future, task_bytes = self._submit(part, payload), max(task_bytes, len(payload))
                     pending[future] = part
                     future.add_done_callback(done.put)
                 if not pending:
@@ -93,19 +101,29 @@ class ClusterRunner:
                 with _explained():
                     answer = future.result()
                 future.release()
+                arrivals.append(time.monotonic())
                 yield pending.pop(future), answer
         finally:
             for future in pending:
                 future.release()
 
-    def _capacity(self) -> int:
-        """Enough parts to keep today's workers busy, and to let an adaptive cluster grow."""
-        with _explained():
-            threads = self.client.nthreads().values()
-        return min(2 + sum(map(parts_at_once, threads)), _MOST_IN_FLIGHT)
+    def _capacity(self, arrivals: deque[float], uncollected: int, task_bytes: int) -> int:
+        """Enough parts to keep today's workers busy, and to show an adaptive cluster its load.
 
-    def _submit(self, part: int, task: Any) -> Future:
-        payload = pickle.dumps((self.options, task), pickle.HIGHEST_PROTOCOL)
+        That asks for as many workers as would do the waiting work in a target duration. The parts
+        that arrived in twice that time are work enough to make it ask for twice as many.
+        """
+        with _explained():
+            busy = 2 + sum(map(parts_at_once, self.client.nthreads().values()))
+        window = 2 * parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        while arrivals and arrivals[0] < time.monotonic() - window:
+            arrivals.popleft()
+        # If answers come faster than they are stored, more would only pile up on the workers.
+        shows_load = self.may_grow and uncollected <= busy
+        ahead = min(len(arrivals), _MOST_BYTES_AHEAD // task_bytes) if shows_load else 0
+        return min(busy + ahead, _MOST_IN_FLIGHT)
+
+    def _submit(self, part: int, payload: bytes) -> Future:
         with _explained(), warnings.catch_warnings():
             # Dask advises scattering large arguments, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
