@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]")
+_MOST_IN_A_PICTURE = 48
 
 
 def harmless(text: str) -> str:
@@ -17,6 +18,12 @@ def cell(value: object, digits: int = 12) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return harmless(f"{value:z.{digits}g}" if isinstance(value, float) else str(value))
+
+
+def brief(value: object, digits: int = 12) -> str:
+    """A value in a picture. Long texts tend to differ at their ends, so the middle gives way."""
+    text, half = cell(value, digits), _MOST_IN_A_PICTURE // 2
+    return text if len(text) <= _MOST_IN_A_PICTURE else f"{text[:half]}…{text[1 - half :]}"
 
 
 def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -6,7 +6,7 @@ longer than a small sweep.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, WORDS, Block, Options, Outputs
 from jaxcontract.batch.parameters import PARAMETERS
+from jaxcontract.batch.settings.settings import Settings
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.terms import CONTRACTS, Status
 
@@ -27,6 +28,10 @@ class Rows:
     start: int
     block: Block
     labels: Mapping[str, pa.Array]
+
+    @classmethod
+    def of(cls, settings: Settings, start: int, stop: int) -> Self:
+        return cls(start, settings.block(start, stop), settings.labels(start, stop))
 
 
 def result_schema(labels: Mapping[str, pa.DataType], options: Options) -> pa.Schema:
@@ -44,14 +49,14 @@ def result_schema(labels: Mapping[str, pa.DataType], options: Options) -> pa.Sch
     )
 
 
-def result_table(
-    rows: Rows, outputs: Outputs, options: Options, names: Sequence[str] | None = None
-) -> pa.Table:
-    """The columns `names`, or all. They share the memory of `outputs`."""
-    schema = result_schema({name: label.type for name, label in rows.labels.items()}, options)
-    fields = [schema.field(name) for name in names or schema.names]
-    arrays = [_column(field, rows, outputs) for field in fields]
-    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+def result_table(rows: Rows, outputs: Outputs, schema: pa.Schema) -> pa.Table:
+    """These columns, which may be those of an older folder. They share the memory of `outputs`."""
+    return pa.Table.from_arrays([_column(field, rows, outputs) for field in schema], schema=schema)
+
+
+def label_names(columns: Sequence[str]) -> list[str]:
+    """They stand between `row` and the first parameter, whatever parameters a release has."""
+    return list(columns[1 : columns.index(PARAMETERS[0])])
 
 
 def count_statuses(codes: NDArray[np.int8]) -> dict[str, int]:
@@ -70,7 +75,8 @@ def numbers(values: NDArray[Any], present: NDArray[np.bool_] | None = None) -> p
 def _column(field: pa.Field, rows: Rows, outputs: Outputs) -> pa.Array:
     name, block = field.name, rows.block
     if name in rows.labels:
-        return rows.labels[name]
+        label = rows.labels[name]
+        return label if label.type == field.type else label.cast(field.type)
     if name == "row":
         return numbers(np.arange(rows.start, rows.start + block.rows, dtype=np.int64))
     if name == "status":
@@ -80,6 +86,8 @@ def _column(field: pa.Field, rows: Rows, outputs: Outputs) -> pa.Array:
     if name in MENUS:
         return pa.FixedSizeListArray.from_arrays(numbers(outputs[name]), type=field.type)
 
+    if name not in (*OUTPUTS, *PARAMETERS):  # of a family that is not installed here
+        return pa.nulls(block.rows, field.type)
     values = outputs[name] if name in OUTPUTS or name in BOUNDS else block.numbers[name]
     present = _applies(name, block)
     if not present.any():

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcontract.batch.block import MENUS, OUTPUTS
+from jaxcontract.batch.columns import label_names
+from jaxcontract.batch.labels import to_series
 from jaxcontract.batch.settings.factors import axis_length, axis_names, axis_values
 from jaxcontract.batch.summary import unfinished
 from jaxcontract.errors import InputError, import_extra
@@ -28,7 +30,12 @@ def to_dataset(results: "Results") -> Any:
     table = results.to_arrow([name for name in results.columns if name not in MENUS])
 
     def grid(name: str) -> np.ndarray:
-        return np.array(table[name].to_numpy()).reshape(shape)
+        if name not in label_names(results.columns):
+            return np.array(table[name].to_numpy()).reshape(shape)
+        series = to_series(table[name])
+        if isinstance(series.dtype, np.dtype):
+            return np.array(series).reshape(shape)
+        return series.astype(object).where(series.notna(), None).to_numpy(copy=True).reshape(shape)
 
     variables = {name: (dimensions, grid(name)) for name in (*OUTPUTS, "status")}
     if results.options.menus:

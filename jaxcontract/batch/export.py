@@ -1,24 +1,22 @@
 """Results as one CSV, xlsx or Parquet file, written part by part."""
 
-import math
 import warnings
-from collections.abc import Iterator
-from datetime import date, datetime, time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from jaxcontract.batch.block import MENUS
+from jaxcontract.batch.columns import label_names
 from jaxcontract.batch.files import as_path, check_destination, reason, write_atomically
-from jaxcontract.batch.parameters import PARAMETERS, RESULT_NAMES
+from jaxcontract.batch.labels import Column, is_plain, is_text, printed
 from jaxcontract.batch.results import Results, menus_of
-from jaxcontract.errors import InputError, JobError, import_extra
-from jaxcontract.text import harmless
+from jaxcontract.batch.spreadsheet import check_workbook, write_workbook
+from jaxcontract.errors import InputError, JobError
 
 _FORMATS = (".csv", ".tsv", ".xlsx", ".parquet")
-_SHEET_ROWS = 2**20 - 1
 _LONG_ROWS_AT_ONCE = 2**17
 
 
@@ -33,15 +31,13 @@ def export(
         raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
     if menus:
         results.require_menus()
-    rows = len(results) * (results.options.types if menus else 1)
-    if kind == ".xlsx" and rows > _SHEET_ROWS:
-        raise InputError(
-            f"A sheet holds {_SHEET_ROWS:,} rows, and this export has {rows:,}. Use CSV or Parquet."
-        )
+    labels, repeats = label_names(results.columns), results.options.types if menus else 1
+    if kind == ".xlsx":
+        check_workbook(results.batches(["row", *labels]), len(results) * repeats, repeats)
     try:
         with write_atomically(path) as stream:
             if kind == ".xlsx":
-                _write_workbook(_tables(results, menus), stream)
+                write_workbook(_tables(results, menus), stream)
             elif kind == ".parquet":
                 _write_parquet(_tables(results, menus, keeps_lists=True), stream)
             else:
@@ -54,14 +50,12 @@ def write_csv(results: Results, stream: BinaryIO, *, menus: bool, delimiter: str
     """UTF-8, with every digit of each number, and labels exactly as they are."""
     from pyarrow import csv
 
-    labels = [name for name in results.columns if name not in (*PARAMETERS, *RESULT_NAMES)]
+    printers = {name: _printer(results, name) for name in label_names(results.columns)}
     has_formula = False
     for number, table in enumerate(_tables(results, menus)):
-        for name in labels:
-            if pa.types.is_nested(table[name].type):
-                texts = pa.array(map(str, table[name].to_pylist()), pa.string())
-                table = table.set_column(table.column_names.index(name), name, texts)
+        for name, printer in printers.items():
             has_formula = has_formula or _has_formula(table[name])
+            table = table.set_column(table.column_names.index(name), name, printer(table[name]))
         sink = pa.BufferOutputStream()
         csv.write_csv(
             table, sink, csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
@@ -75,13 +69,25 @@ def write_csv(results: Results, stream: BinaryIO, *, menus: bool, delimiter: str
         )
 
 
+def _printer(results: Results, name: str) -> Callable[[Column], Column]:
+    """From a part's label to what CSV shows. Times get one format in all parts."""
+    kind = results.rows([], [name])[name].type
+    if not (pa.types.is_timestamp(kind) or pa.types.is_duration(kind)):
+        return (lambda label: label) if is_plain(kind) else printed
+
+    import pyarrow.compute as pc
+
+    found = [pc.unique(table[name]) for table in results.batches([name])]
+    times = pc.unique(pa.chunked_array(found, kind))
+    texts = printed(times)
+    return lambda label: texts.take(pc.index_in(label, times))
+
+
 def _has_formula(label: pa.ChunkedArray) -> bool:
     import pyarrow.compute as pc
 
-    is_text = label.type in (pa.string(), pa.large_string())
-    return is_text and bool(
-        pc.any(pc.match_substring_regex(label, r"^\s*([=@]|[-+].*[^\d.,])")).as_py()
-    )
+    pattern = r"^\s*([=@]|[-+].*[^\d.,])"
+    return is_text(label.type) and bool(pc.any(pc.match_substring_regex(label, pattern)).as_py())
 
 
 def _tables(results: Results, menus: bool, *, keeps_lists: bool = False) -> Iterator[pa.Table]:
@@ -108,34 +114,3 @@ def _write_parquet(tables: Iterator[pa.Table], stream: BinaryIO) -> None:
         writer.write_table(first)
         for table in tables:
             writer.write_table(table)
-
-
-def _write_workbook(tables: Iterator[pa.Table], stream: BinaryIO) -> None:
-    openpyxl = import_extra("openpyxl", "xlsx", "Writing a workbook")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("results")
-    sheet.freeze_panes = "A2"
-
-    def typed(text: str, data_type: str) -> Any:
-        cell = openpyxl.cell.WriteOnlyCell(sheet, text)
-        cell.data_type = data_type
-        return cell
-
-    def entry(value: Any) -> Any:
-        if isinstance(value, float):
-            if math.isfinite(value):
-                return typed(repr(value), "n")  # openpyxl would keep only 16 digits
-            return None if math.isnan(value) else str(value)
-        is_zoned = isinstance(value, datetime | time) and value.tzinfo is not None
-        is_small = isinstance(value, int) and abs(value) < 10**15
-        if value is None or is_small or (isinstance(value, date | time) and not is_zoned):
-            return value
-        return typed("\n".join(map(harmless, str(value).split("\n"))), "s")  # never a formula
-
-    for number, table in enumerate(tables):
-        if number == 0:
-            sheet.append([entry(name) for name in table.column_names])
-        for batch in table.to_batches(4096):
-            for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
-                sheet.append([entry(value) for value in row])
-    book.save(stream)

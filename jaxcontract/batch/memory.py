@@ -27,7 +27,8 @@ class MemoryParts:
     ) -> None:
         self._settings, self.outputs = settings, outputs
         self.options, self.layout, self.engines = options, layout, engines
-        self.columns = result_schema(settings.label_types, options).names
+        self.schema = result_schema(settings.label_types, options)
+        self.columns = self.schema.names
         self.defaulted, self.finished = settings.defaulted, list(layout.parts)
         self.counts = Counter(count_statuses(outputs["status"]))
 
@@ -37,6 +38,6 @@ class MemoryParts:
 
     def table(self, part: int, names: Sequence[str]) -> pa.Table:
         start, stop = self.layout.span(part)
-        rows = Rows(start, self._settings.block(start, stop), self._settings.labels(start, stop))
         outputs = {name: values[start:stop] for name, values in self.outputs.items()}
-        return result_table(rows, outputs, self.options, names)
+        schema = pa.schema(map(self.schema.field, names))
+        return result_table(Rows.of(self._settings, start, stop), outputs, schema)

@@ -14,8 +14,9 @@ from jaxcontract.batch.block import BOUNDS, MENUS, OUTPUTS, WORDS, Block, Option
 from jaxcontract.batch.compiler import own_settings
 from jaxcontract.batch.engine import Engine
 from jaxcontract.batch.markets import groups, market_of
-from jaxcontract.batch.parameters import PARAMETERS
+from jaxcontract.batch.parameters import NUMBERS
 from jaxcontract.batch.progress import compiling
+from jaxcontract.errors import InputError
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import CONTRACTS, Status
 from jaxcontract.model.verify import Verification, verify
@@ -68,14 +69,25 @@ def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -
 
 
 def _settings(table: pa.Table) -> Block:
+    """A folder from before some family was added has no columns for it."""
+    stored = set(table.column_names)
+    numbers = {
+        name: table[name].to_numpy() if name in stored else np.array(np.nan) for name in NUMBERS
+    }
     return Block(
-        rows=len(table),
-        numbers={name: table[name].to_numpy() for name in PARAMETERS if name not in WORDS},
-        words={
-            name: pc.index_in(table[name], pa.array(choices)).to_numpy().astype(np.int8)
-            for name, choices in WORDS.items()
-        },
+        rows=len(table), numbers=numbers, words={name: _codes(table, name) for name in WORDS}
     )
+
+
+def _codes(table: pa.Table, name: str) -> NDArray[np.int8]:
+    codes = pc.index_in(table[name], pa.array(WORDS[name]))
+    if codes.null_count:
+        word = table[name].filter(codes.is_null())[0].as_py()
+        raise InputError(
+            f"These results have the {name} {word}, which this version of jaxcontract does not "
+            "know. Upgrade jaxcontract."
+        )
+    return codes.to_numpy().astype(np.int8)
 
 
 def _answers(table: pa.Table) -> Outputs:

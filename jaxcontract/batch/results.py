@@ -1,7 +1,7 @@
 """What a sweep returns, and what `open_results` reads."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import chain
@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from jaxcontract.batch import summary
 from jaxcontract.batch.block import BOUNDS, MENUS, Options
-from jaxcontract.batch.columns import result_schema
+from jaxcontract.batch.columns import label_names
 from jaxcontract.batch.files import as_path
+from jaxcontract.batch.labels import is_text, to_series
 from jaxcontract.batch.limits import check_in_memory
 from jaxcontract.batch.machine import usable_cores
 from jaxcontract.batch.memory import MemoryParts
@@ -99,7 +100,8 @@ class Results:
 
         Only the parts that hold them are read.
         """
-        names, numbers = self._names(columns), np.unique(numbers)
+        names = self._names(columns)
+        numbers = np.unique(list(numbers) if isinstance(numbers, Iterator | Set) else numbers)
         parts, places = np.divmod(numbers, self._parts.layout.part_rows)
         if len(numbers) and not 0 <= numbers[0] <= numbers[-1] < self.total_rows:
             raise InputError(
@@ -121,14 +123,17 @@ class Results:
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
         """A row for each setting, in the order given."""
         table = self.to_arrow(columns)
-        if len(set(table.column_names)) < table.num_columns:
-            return table.to_pandas()
-        menus = {name: at for at, name in enumerate(table.column_names) if name in MENUS}
-        frame = table.drop_columns(list(menus)).to_pandas()
-        for name, at in menus.items():  # four times as fast as Arrow's own way to the same cells
-            parts = (part.flatten().to_numpy() for part in table[name].chunks)
-            cells = chain.from_iterable(part.reshape(-1, self.options.types) for part in parts)
-            frame.insert(at, name, np.fromiter(cells, object, len(table)))
+        labels = [each for each in label_names(self.columns) if not is_text(self._type(each))]
+        special = {
+            at: name for at, name in enumerate(table.column_names) if name in (*MENUS, *labels)
+        }
+        frame = table.select(
+            [at for at in range(table.num_columns) if at not in special]
+        ).to_pandas()
+        for at, name in special.items():
+            column = table.column(at)
+            cells = _menu_cells(column, self.options.types) if name in MENUS else to_series(column)
+            frame.insert(at, name, cells, allow_duplicates=True)
         return frame
 
     def to_xarray(self) -> "xr.Dataset":
@@ -164,28 +169,25 @@ class Results:
         return summary.preview_html(self)
 
     def _names(self, columns: Sequence[str] | None) -> list[str]:
-        names = (
-            self.columns
-            if columns is None
-            else [columns]
-            if isinstance(columns, str)
-            else list(columns)
-        )
+        if columns is None:
+            return self.columns
+        names = [columns] if isinstance(columns, str) else list(columns)
         for name in names:
             if name not in self._parts.columns:
                 raise InputError(
                     f"The results have no column {name!r}. {suggest(name, self.columns)}"
                 )
-        return names
+        return (
+            sorted(names, key=self.columns.index) if isinstance(columns, set | frozenset) else names
+        )
+
+    def _type(self, name: str) -> pa.DataType:
+        return self._parts.schema.field(name).type
 
     def _joined(self, tables: list[pa.Table], names: list[str]) -> pa.Table:
         if tables:
             return pa.concat_tables(tables)
-        plain = result_schema({}, self.options)
-        fields = [
-            plain.field(name) if name in plain.names else (name, pa.string()) for name in names
-        ]
-        return pa.schema(fields).empty_table()
+        return pa.Table.from_batches([], pa.schema(map(self._parts.schema.field, names)))
 
 
 def open_results(folder: str | Path) -> Results:
@@ -203,6 +205,12 @@ def menus_of(table: pa.Table, types: int) -> Menus:
     bounds = (table[name].to_numpy() for name in BOUNDS)
     items = (table[name].combine_chunks().flatten().to_numpy().reshape(-1, types) for name in MENUS)
     return _with_types(*bounds, *items)
+
+
+def _menu_cells(column: pa.ChunkedArray, types: int) -> NDArray[np.object_]:
+    """An array for each row, four times as fast as by Arrow's own way."""
+    parts = (part.flatten().to_numpy().reshape(-1, types) for part in column.chunks)
+    return np.fromiter(chain.from_iterable(parts), object, len(column))
 
 
 def _with_types(*arrays: NDArray[Any]) -> Menus:

@@ -4,8 +4,9 @@ import html
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxcontract.batch.block import MENUS, OUTPUTS
-from jaxcontract.batch.parameters import PARAMETERS
+from jaxcontract.batch.block import OUTPUTS
+from jaxcontract.batch.columns import label_names
+from jaxcontract.batch.labels import with_printed
 from jaxcontract.batch.settings.factors import axis_names
 from jaxcontract.errors import JobError
 from jaxcontract.model.terms import ADVICE, Status
@@ -79,11 +80,11 @@ def preview_html(results: "Results") -> str:
 
 def _cells(results: "Results", end_rows: int) -> tuple[list[str], list[list[str]]]:
     swept = {name for axis in results.sweep["axes"] for name in axis_names(axis)}
-    hidden = {*PARAMETERS, *MENUS, "error_estimate"} - swept
-    names, total = [name for name in results.columns if name not in hidden], results.total_rows
+    shown = {"row", *swept, *OUTPUTS, "status"} - {"error_estimate"}
+    names, total = [name for name in results.columns if name in shown], results.total_rows
     numbers = [*range(min(end_rows, total)), *range(max(0, total - end_rows), total)]
     try:
-        found = results.rows(numbers, names).to_pylist()
+        found = with_printed(results.rows(numbers, names), label_names(results.columns)).to_pylist()
     except JobError:  # damage is reported where rows are asked for
         found = []
     rows, expected = [], 0

@@ -2,15 +2,16 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 
-from jaxcontract.batch.block import Block, Options, Outputs, allocate
-from jaxcontract.batch.columns import Rows, count_statuses, result_schema, result_table
+from jaxcontract.batch.block import Options, Outputs, allocate
+from jaxcontract.batch.columns import Rows, count_statuses, result_table
 from jaxcontract.batch.files import as_path
 from jaxcontract.batch.interruption import interruptible
 from jaxcontract.batch.layout import Layout, Shard
@@ -107,15 +108,9 @@ def _in_memory(settings: Settings, options: Options, venue: Venue, shown: bool) 
         venue.open(options) as runner,
         progress_bar(layout.rows, 0, shown=shown) as advance,
     ):
+        into = room if runner.shares_memory else lambda part: None
         tasks = (
-            (
-                part,
-                partial(
-                    _solve,
-                    settings.block(*layout.span(part)),
-                    room(part) if runner.shares_memory else None,
-                ),
-            )
+            (part, partial(_solve, _rows(settings, layout, part), into(part)))
             for part in layout.parts
         )
         for part, (answers, engine) in runner.run(tasks, check):
@@ -141,7 +136,7 @@ def _into_folder(
     from jaxcontract.batch.store.reader import StoredParts
     from jaxcontract.batch.store.writer import check_folder, take_folder
 
-    asked = Manifest.describe(settings, options, result_schema(settings.label_types, options).names)
+    asked = Manifest.describe(settings, options)
     check_folder(folder, asked, overwrite=overwrite)
     advice = f"The finished parts in {folder} are safe. Run the same command again to resume."
     solved, started = 0, time.perf_counter()
@@ -153,7 +148,8 @@ def _into_folder(
         layout, finished = writer.manifest.layout, set(writer.finished_parts())
         mine = shard.parts(layout)
         missing = (part for part in mine if part not in finished)
-        tasks = _encoding_tasks(settings, layout, missing, options, writer.manifest.fingerprint)
+        encode = partial(_solve_and_encode, writer.manifest.schema, writer.manifest.fingerprint)
+        tasks = ((part, partial(encode, part, _rows(settings, layout, part))) for part in missing)
         done = sum(map(layout.size, finished))
         with progress_bar(layout.rows_in(mine), done, shown=shown) as advance:
             for part, data in runner.run(tasks, check):
@@ -163,25 +159,29 @@ def _into_folder(
     return Results(StoredParts(folder), solved=(solved, time.perf_counter() - started))
 
 
-def _encoding_tasks(
-    settings: Settings, layout: Layout, parts: Iterable[int], options: Options, fingerprint: str
-) -> Iterator[tuple[int, Callable[["Engine"], Any]]]:
-    for part in parts:
-        span = layout.span(part)
-        rows = Rows(span[0], settings.block(*span), settings.labels(*span))
-        yield part, partial(_solve_and_encode, rows, options, fingerprint, part)
+def _rows(settings: Settings, layout: Layout, part: int) -> Rows | Callable[[], Rows]:
+    """Small settings travel whole, so that parts that wait their turn take next to no memory."""
+    make = partial(Rows.of, settings, *layout.span(part))
+    return make if settings.values_held <= layout.part_rows else make()
 
 
-def _solve(block: Block, into: Outputs | None, engine: "Engine") -> tuple[Outputs, str]:
-    return engine.solve(block, into), engine.describe()
+def _solve(
+    rows: Rows | Callable[[], Rows], into: Outputs | None, engine: "Engine"
+) -> tuple[Outputs, str]:
+    return engine.solve((rows() if callable(rows) else rows).block, into), engine.describe()
 
 
 def _solve_and_encode(
-    rows: Rows, options: Options, fingerprint: str, part: int, engine: "Engine"
+    schema: pa.Schema,
+    fingerprint: str,
+    part: int,
+    rows: Rows | Callable[[], Rows],
+    engine: "Engine",
 ) -> np.ndarray:
     from jaxcontract.batch.store.parts import Stamp, encode
 
+    rows = rows() if callable(rows) else rows
     outputs = engine.solve(rows.block)
     counts = count_statuses(outputs["status"])
     stamp = Stamp(fingerprint=fingerprint, part=part, counts=counts, engine=engine.describe())
-    return encode(result_table(rows, outputs, options), stamp)
+    return encode(result_table(rows, outputs, schema), stamp)

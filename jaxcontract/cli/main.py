@@ -78,7 +78,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            typer.main.get_command(app).main(arguments, prog_name="jaxcontract")
+            # On Windows a name with brackets would be expanded as a pattern.
+            program = typer.main.get_command(app)
+            program.main(arguments, prog_name="jaxcontract", windows_expand_args=False)
     except KeyboardInterrupt:
         return 130
     except SystemExit as stop:

@@ -37,6 +37,8 @@ def _is_file_name(argument: str) -> bool:
     if "=" not in argument:
         return True
     try:
-        return Path(argument).is_file()  # such as runs/c=0.2/prices.csv
+        # Such as runs/c=0.2/prices.csv. A folder that is just named w=0.5 may be the output.
+        path = Path(argument)
+        return path.is_file() or (path.is_dir() and path.name != argument)
     except OSError:  # a long list of values is no name at all to the file system
         return False

@@ -4,12 +4,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcontract.batch.block import MENUS
+from jaxcontract.batch.columns import label_names
+from jaxcontract.batch.labels import with_printed
 from jaxcontract.batch.parameters import PARAMETERS
 from jaxcontract.batch.results import Results, menus_of
 from jaxcontract.batch.settings.factors import axis_names
 from jaxcontract.errors import InputError
 from jaxcontract.plots.style import policy_style, tidy
-from jaxcontract.text import cell
+from jaxcontract.text import brief
 
 
 def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[Axes], list[str]]:
@@ -20,7 +22,8 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
     table = results.rows([row])
     if not len(table):
         raise InputError(f"Row {row} is not finished yet. Run the sweep's command again.")
-    setting = table.drop_columns([name for name in MENUS if results.options.menus]).to_pylist()[0]
+    flat = table.drop_columns([name for name in MENUS if results.options.menus])
+    (setting,) = with_printed(flat, label_names(results.columns)).to_pylist()
     if setting["status"] != "ok":
         raise InputError(f"Row {row} has no menu to draw, since its status is {setting['status']}.")
     if results.options.menus:
@@ -28,7 +31,7 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
     else:
         from jaxcontract.batch.sweep import sweep
 
-        given = {name: setting[name] for name in PARAMETERS if setting[name] is not None}
+        given = {name: setting[name] for name in PARAMETERS if setting.get(name) is not None}
         menus = sweep(given, menus=True, progress=False).menus()
 
     xi, reservation, fee = (each[0] for each in menus)
@@ -53,5 +56,5 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
     swept = [name for axis in results.sweep["axes"] for name in axis_names(axis)]
     names = dict.fromkeys(["row", "policy", "risk", *swept])
     return panels, [
-        f"{name} = {cell(setting[name], 6)}" for name in names if setting[name] is not None
+        f"{name} = {brief(setting[name], 6)}" for name in names if setting[name] is not None
     ]

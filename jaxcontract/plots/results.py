@@ -25,7 +25,7 @@ from jaxcontract.plots.style import (
     tidy,
 )
 from jaxcontract.plots.view import View, choose_view
-from jaxcontract.text import cell
+from jaxcontract.text import brief, cell
 
 _MOST_LINES_IN_A_PANEL = 10
 
@@ -184,7 +184,7 @@ def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[
         ax.update_datalim(np.column_stack([places, np.ones(len(part))]), updatey=False)
     if not is_numeric:
         shown = np.arange(0, len(categories), -(-len(categories) // 40))
-        texts = [textwrap.shorten(cell(each), 40, placeholder="…") for each in categories[shown]]
+        texts = [brief(each) for each in categories[shown]]
         ax.set_xticks(shown, texts, rotation=30, ha="right", rotation_mode="anchor", **PLAIN)
     ax.autoscale_view()
     tidy(ax)

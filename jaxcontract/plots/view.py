@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxcontract.batch.block import MENUS, OUTPUTS, WORDS
-from jaxcontract.batch.parameters import NUMBERS, PARAMETERS, canonical
+from jaxcontract.batch.columns import label_names
+from jaxcontract.batch.labels import printed
+from jaxcontract.batch.parameters import NUMBERS, canonical
 from jaxcontract.batch.results import Results
 from jaxcontract.batch.settings.factors import axis_length, axis_names, axis_values
 from jaxcontract.errors import InputError, suggest
-from jaxcontract.text import cell
+from jaxcontract.text import brief, cell
 
 MOST_LINES = 8
 """A second parameter with up to this many values can get a line for each."""
 _FEW_VALUES = 3
 _MOST_POINTS, _MOST_CELLS_ACROSS = 50_000, 600
+_FEW_FINISHED = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,14 +60,12 @@ def choose_view(
         raise InputError("A parameter can be on one axis or be held fixed, but only one of those.")
 
     axes = results.sweep["axes"]
-    positions, notes = _positions(axes, held, {x, y})
-    table = results.rows(
-        _row_numbers(axes, positions), [c for c in results.columns if c not in MENUS]
-    ).to_pandas()
+    positions, notes = _positions(axes, _finished_positions(results), held, {x, y})
+    table = _fetch(results, _row_numbers(axes, positions))
     on_grid = {axis["name"] for axis in axes if "name" in axis}
     for name in held.keys() - on_grid:
-        table = _matching(table, name, held[name])
-        notes.append(f"{name} = {cell(table[name].iloc[0])}")
+        table = _matching(table, name, _as_stored(held[name], results, name, table))
+        notes.append(f"{name} = {brief(table[name].iloc[0])}")
     if table.empty:
         raise InputError("None of the rows to draw is finished yet. Run the sweep's command again.")
     # A parameter that a row's family does not use is null in results, but still has its place.
@@ -81,7 +84,7 @@ def choose_view(
         (name for name in varying if name in NUMBERS), key=lambda name: -table[name].nunique()
     )
     groups = [name for name in varying if name in WORDS and name not in (x, y)]
-    labels = [name for name in varying if name not in PARAMETERS]
+    labels = [name for name in varying if name in label_names(results.columns)]
     if x is None:
         has_names = (
             labels
@@ -131,6 +134,20 @@ def choose_view(
     )
 
 
+def _fetch(results: Results, numbers: np.ndarray) -> pd.DataFrame:
+    """A label that can be no place on an axis is its text."""
+    table = results.rows(numbers, [name for name in results.columns if name not in MENUS])
+    for at, name in enumerate(label_names(results.columns), 1):
+        label = table[name]
+        is_exact = (
+            pa.types.is_integer(label.type)
+            and np.nanmax(np.abs(label.to_numpy().astype(float)), initial=0) < 2**53
+        )
+        if not (is_exact or pa.types.is_floating(label.type)):
+            table = table.set_column(at, name, printed(label))
+    return table.to_pandas()
+
+
 def _column(results: Results, name: str) -> str:
     known = [column for column in results.columns if column not in MENUS]
     for candidate in (name, canonical(name)):
@@ -139,8 +156,16 @@ def _column(results: Results, name: str) -> str:
     raise InputError(f"The results have no column {name!r}. {suggest(name, known)}")
 
 
+def _finished_positions(results: Results) -> list[Any]:
+    """Those along each axis. An even choice from all of them could miss a few finished rows."""
+    lengths = [axis_length(axis) for axis in results.sweep["axes"]]
+    if results.is_finished or not 0 < len(results) <= _FEW_FINISHED:
+        return list(map(range, lengths))
+    return list(map(np.unique, np.unravel_index(results.to_arrow(["row"])["row"], lengths)))
+
+
 def _positions(
-    axes: list[dict[str, Any]], held: Mapping[str, Any], asked: set[str | None]
+    axes: list[dict[str, Any]], finished: list[Any], held: Mapping[str, Any], asked: set[str | None]
 ) -> tuple[list[np.ndarray], list[str]]:
     """The positions to draw along each axis. Beyond two numeric axes, the middle value is held."""
     numeric = [axis for axis in axes if axis.get("name") in NUMBERS and axis["name"] not in held]
@@ -155,22 +180,22 @@ def _positions(
         else _MOST_POINTS
     )
     positions, notes = [], []
-    for axis in axes:
+    for axis, places in zip(axes, finished, strict=True):
         name, length = axis.get("name"), axis_length(axis)
         if name is None:
-            found = np.arange(min(length, _MOST_POINTS))
-            notes += [f"first {len(found):,} of {length:,} rows"] * (len(found) < length)
+            found = np.array(places[:_MOST_POINTS])
+            notes += [f"first {len(found):,} of {length:,} rows"] * (len(found) < len(places))
         elif name in held or (axis in numeric and axis not in free):
             values = axis_values(axis)
             found = (
                 _matches(values, name, held[name])[:1]
                 if name in held
-                else np.array([(length - 1) // 2])
+                else np.array([places[(len(places) - 1) // 2]])
             )
             notes.append(f"{name} = {cell(values[found[0]].item())}")
         else:
-            found = np.arange(0, length, -(-length // most))
-            notes += [f"{len(found):,} of {length:,} values of {name}"] * (len(found) < length)
+            found = np.array(places[:: -(-len(places) // most)])
+            notes += [f"{len(found):,} of {length:,} values of {name}"] * (len(found) < len(places))
         positions.append(found)
     return positions, notes
 
@@ -180,6 +205,15 @@ def _row_numbers(axes: list[dict[str, Any]], positions: list[np.ndarray]) -> np.
     for axis, places in zip(axes, positions, strict=True):
         numbers = (numbers[:, None] * axis_length(axis) + places).ravel()
     return numbers
+
+
+def _as_stored(value: Any, results: Results, name: str, table: pd.DataFrame) -> Any:
+    """A time has many spellings. This is the one that the table has."""
+    label = results.rows(table["row"].to_numpy(), [name])[name]
+    if pa.types.is_timestamp(label.type) or pa.types.is_duration(label.type):
+        with suppress(TypeError, ValueError):
+            return next(iter(table[name][(label.to_pandas() == value).to_numpy()]), value)
+    return value
 
 
 def _matching(table: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
@@ -192,7 +226,9 @@ def _matches(values: np.ndarray, name: str, value: Any) -> np.ndarray:
             number = float(value)
         except (TypeError, ValueError):
             raise InputError(f"Expected one number for {name}, not {value!r}.") from None
-        found = np.flatnonzero(np.isclose(values, number, rtol=1e-9, atol=0))
+        found = np.flatnonzero(np.isclose(values, number, rtol=1e-9 * (name in NUMBERS), atol=0))
+        if not len(found) and values.dtype.kind == "f":
+            found = np.flatnonzero(np.isclose(values, number, rtol=1e-9, atol=0))
         nearest = sorted(
             set(values[np.isfinite(values)].tolist()), key=lambda each: abs(each - number)
         )

@@ -1,6 +1,7 @@
 """Several devices and Dask give the answers of one device."""
 
 import os
+import pickle
 import signal
 import socket
 import threading
@@ -12,8 +13,12 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxcontract as jc
-from jaxcontract.batch.block import OUTPUTS
+from jaxcontract.batch.block import OUTPUTS, Options
+from jaxcontract.batch.layout import Layout
 from jaxcontract.batch.runners import cluster, spawn
+from jaxcontract.batch.settings.load import load_settings
+from jaxcontract.batch.store.writer import FolderWriter
+from jaxcontract.batch.sweep import _rows
 from tests.helpers import command
 
 pytestmark = pytest.mark.kernels("profits")
@@ -92,6 +97,34 @@ def test_a_lost_worker_costs_only_time(client, expected, tmp_path):
         jc.sweep(SPEC, tmp_path / "out", scheduler=client.scheduler.address).to_pandas(), expected
     )
     assert parts_at_death[0] < 4
+
+
+def test_an_adaptive_cluster_grows_while_few_parts_are_in_flight(tmp_path):
+    class GrownError(Exception):
+        pass
+
+    def watch(*_):
+        in_flight.append(len(local.scheduler.tasks))
+        if len(local.plan) == 4:
+            raise GrownError
+
+    options = {"n_workers": 0, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    spec, in_flight = {"w": {"from": 0.3, "to": 0.7, "count": 2**16 * 1000}}, []
+    with (
+        LocalCluster(host="127.0.0.1", **options) as local,
+        Client(local, set_as_default=False) as client,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        local.adapt(minimum=1, maximum=4, interval="200ms")
+        patch.setattr(FolderWriter, "write", watch)  # in place of filling the disk
+        with pytest.raises(GrownError):
+            jc.sweep(spec, tmp_path / "out", client=client)
+    assert 0 < max(in_flight) < 500
+
+
+def test_a_waiting_part_of_a_grid_takes_no_memory():
+    settings = load_settings(None, ["w=0.3:0.7:1000", "c=0.1:0.2:1000"])
+    assert len(pickle.dumps(_rows(settings, Layout.choose(settings.rows, Options()), 3))) < 4000
 
 
 def test_an_unreachable_scheduler_is_explained(monkeypatch, tmp_path):

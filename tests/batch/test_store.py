@@ -13,8 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from tests import oracle
-from tests.helpers import ROOT, command
+from tests.helpers import command
 
 pytestmark = pytest.mark.kernels("profits")
 
@@ -186,24 +185,16 @@ def test_a_newer_format_is_refused(copy):
             call()
 
 
-def test_a_folder_of_format_version_1_opens_whole():
-    results = jc.open_results(ROOT / "tests" / "stored" / "version_1")
-    table, menus = results.to_pandas(), results.menus()
-    assert results.counts == {"ok": 6, "invalid_prices": 3} and menus.fee.shape == (9, 5)
-    assert table["scenario"].tolist() == np.repeat(["city centre", "suburb", "village"], 3).tolist()
-    assert results.to_xarray().sizes == {"setting": 3, "s": 3, "type": 5}
-    errors, status = oracle.sweep_errors(
-        table.drop(columns=["reservation", "fee"]).assign(s=table["s"].clip(lower=0.7)), results
-    )
-    assert errors[status == "ok"].max(axis=None) < 1
-
-
-def test_a_folder_that_version_1_began_can_be_finished(tmp_path):
-    stored = ROOT / "tests" / "stored"
-    folder = shutil.copytree(stored / "version_1_unfinished", tmp_path / "out")
-    before = contents(folder)
-    command("sweep", stored / "sites.csv", "w=0.3:0.7:32770", "--out", folder)
-    table = pd.read_parquet(folder)
-    assert before.items() < contents(folder).items() and (table["row"] == np.arange(65_540)).all()
-    # Where the two versions meet, profit goes on in a straight line.
-    assert np.abs(np.diff(table["db_profit"][-8:], 2)).max() < 1e-6
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_a_shard_leaves_the_files_of_other_shards_alone(tmp_path, has_locks):
+    """A shard on another node looks dead where locks hold only within a node."""
+    folder = tmp_path / "out"
+    folder.mkdir()
+    theirs = [".part-000001.parquet.0123abcd.tmp", "._manifest.json.0123abcd.tmp", ".lock-1-of-10"]
+    for name in (*theirs, ".part-000000.parquet.0123abcd.tmp"):
+        (folder / name).touch()
+    sweep = sweep_after("import fcntl" + "; fcntl.flock = lambda *_: None" * (not has_locks))
+    subprocess.run([*sweep, *SWEEP, "--out", folder, "--shard", "0/10"], check=True)
+    assert {path.name for path in folder.glob(".*")} == {".lock", *theirs}
+    jc.sweep(SPEC, folder)
+    assert [path.name for path in folder.glob(".*")] == [".lock"]

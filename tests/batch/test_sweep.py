@@ -16,7 +16,7 @@ from tests import oracle
 
 pytestmark = pytest.mark.kernels("menus")
 
-LABELS = ["=1+1", "[red]x", "$x^$", "<b>\x1b[2J"]
+LABELS = ["=1+1", "[red]x", "$x^$", "<b>\x9b2J"]
 
 
 @pytest.fixture(scope="module")
@@ -71,13 +71,14 @@ def test_two_tiers_of_kernel_serve_every_length_and_risk():
     assert set(compiler._kernels) == before
 
 
-def test_a_chunk_is_halved_when_a_device_runs_out(monkeypatch):
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_chunk_is_halved_when_a_device_runs_out(monkeypatch, kind):
     real, room = compiler.Kernel.__call__, 16
 
     def cramped(kernel, count, records, *scalars):
         blocks, _, rows = records[0].lines.shape
         if blocks * rows > room:  # a CPU has no memory limit of its own to run into
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory")
         return real(kernel, count, records, *scalars)
 
     block = load_settings({"w": np.linspace(0.3, 0.7, 110), "policy": "symmetric"}).block(0, 110)
@@ -130,7 +131,7 @@ def test_labels_stay_plain_text(labelled, tmp_path):
     labelled.export(tmp_path / "labels.xlsx")
     cell = openpyxl.load_workbook(tmp_path / "labels.xlsx").active["B2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
-    assert "[red]x" in repr(labelled) and "\x1b" not in repr(labelled)
+    assert "[red]x" in repr(labelled) and "\x9b" not in repr(labelled)
     assert "&lt;b&gt;" in labelled._repr_html_()
     with pytest.warns(UserWarning, match="export them as xlsx"):
         labelled.export(tmp_path / "labels.csv")

@@ -51,10 +51,14 @@ def read_delimited(data: bytes, path: Path, decimal: str | None) -> Cells:
     has_quotes = data.find(b'"', start) >= 0
     # A last quote that is left open then swallows a line end, as any other does.
     body = memoryview(data + b"\n" if has_quotes and not data.endswith(b"\n") else data)[start:]
-    is_padded = has_quotes and data.find(f'{delimiter} "'.encode(), start) >= 0
+    # Arrow knows no padding before a quote, and does not tell whether a space was quoted.
+    is_padded = has_quotes and any(
+        data.find(each.encode(), start) >= 0
+        for each in (f'{delimiter} "', '  "', f'{delimiter}" ', '\n" ', '\r" ')
+    )
 
     def records() -> Iterator[tuple[int, list[str]]]:
-        return _records(body, delimiter, is_padded, skipped, path)
+        return _records(body, delimiter, skipped, path)
 
     def locate(row: int, column: int) -> str:
         return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
@@ -86,13 +90,13 @@ def _plain_numbers(
 
 
 def _records(
-    body: memoryview, delimiter: str, is_padded: bool, skipped: int, path: Path
+    body: memoryview, delimiter: str, skipped: int, path: Path
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that have content, each with the number of its first line."""
     lines = (match[1].decode() + "\n" for match in _LINE.finditer(body))
     # Spaces after a closing quote are harmless, but the strict reader would refuse them.
     lines = (re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', line) for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=is_padded)
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
     line = skipped + 1
     try:
         for cells in reader:
@@ -126,10 +130,16 @@ def _read_quickly(
     texts = (column for column in columns if has_quotes and column.type == pa.string())
     if any(pc.any(pc.match_substring(each, end)).as_py() for each in texts for end in "\n\r"):
         return None
+    columns = list(map(_unpadded, columns))
     if any(column.type != pa.string() and not column.null_count for column in columns):
         return columns
     is_blank = reduce(pc.and_, map(_is_blank, columns))
     return [each.filter(pc.invert(is_blank)) for each in columns]
+
+
+def _unpadded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_padded = column.type == pa.string() and pc.any(pc.starts_with(column, " ")).as_py()
+    return pc.ascii_ltrim(column, " ") if is_padded else column
 
 
 def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:

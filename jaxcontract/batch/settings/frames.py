@@ -1,58 +1,72 @@
-"""Tables whose cells already have types: DataFrames and Parquet files."""
+"""DataFrames. An index with a name is a column like any other."""
 
-from pathlib import Path
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from jaxcontract.batch.limits import MOST_TABLE_ROWS
-from jaxcontract.batch.parameters import NUMBERS, canonical
+from jaxcontract.batch.parameters import NUMBERS, PARAMETERS, canonical
 from jaxcontract.batch.settings.table import Cells
 from jaxcontract.errors import InputError
 
+_SOURCE = "The DataFrame"
+
 
 def read_frame(frame: Any) -> Cells:
-    """A named index counts as columns. Any other only serves to name rows in messages."""
-    index = frame.index
-    levels = [name for name in index.names if name is not None and name not in frame.columns]
-    if levels:
-        frame = frame.reset_index(levels)
-
-    def column(series: Any) -> Any:
-        if series.dtype == float and canonical(str(series.name)) in NUMBERS:
-            # `to_table` copies these, and NaN is as good as null.
-            return pa.array(series.to_numpy())
-        try:
-            return pa.array(series.copy(), from_pandas=True)
-        except (pa.ArrowException, TypeError, OverflowError):
-            return series.astype(object).where(series.notna(), None).tolist()
-
+    """An index without a name only serves to name rows in messages."""
+    check_column_levels(frame.columns.names, _SOURCE)
+    index, columns = frame.index, []
+    for place, name in enumerate(index.names):
+        level = index.get_level_values(place).to_series()
+        if name is not None and name not in frame.columns:
+            columns.append((str(name), level))
+        elif name is not None and level.tolist() != frame[name].to_numpy().tolist():
+            warn_of_shadowed_index(name, _SOURCE)
+    columns += [(str(name), series) for name, series in frame.items()]
     return Cells(
-        "The DataFrame",
-        [str(name) for name in frame.columns],
-        [column(series) for _, series in frame.items()],
+        _SOURCE,
+        [name for name, _ in columns],
+        [_column(name, series) for name, series in columns],
         lambda row, column: f"row {index[row]}",
         usual_mark=".",
     )
 
 
-def read_parquet(path: Path) -> Cells:
-    import pyarrow.parquet as pq
-
-    try:
-        with pq.ParquetFile(path) as file:
-            if file.metadata.num_rows > MOST_TABLE_ROWS:
-                raise InputError(
-                    f"{path} has {file.metadata.num_rows:,} rows, and the limit for a table is "
-                    f"{MOST_TABLE_ROWS:,}. Split it, or describe the settings by ranges."
-                )
-            table = file.read()
-    except (pa.ArrowException, OSError) as error:
+def check_column_levels(names: Sequence[Any], source: str) -> None:
+    """Refuse headers that hold more than names, as those of a pivoted table do."""
+    if len(names) > 1:
         raise InputError(
-            f"{path} is not a readable Parquet file ({error}). Write it again."
-        ) from error
-    unnamed_index = [name for name in table.column_names if name.startswith("__index_level_")]
-    table = table.drop_columns(unnamed_index)
-    return Cells(
-        str(path), table.column_names, table.columns, lambda row, column: f"row {row + 1}", "."
-    )
+            f"{source} has {len(names)} levels of column names. Give each column a single name, "
+            "such as scheduled_mean."
+        )
+    if names and canonical(names[0]) in PARAMETERS:
+        raise InputError(
+            f"{source} has the values of {names[0]} as its column names. Give {names[0]} a column "
+            "of its own, with melt or stack, so that each row is one setting."
+        )
+
+
+def warn_of_shadowed_index(name: str, source: str) -> None:
+    if canonical(name) in PARAMETERS:
+        warnings.warn(
+            f"{source} has an index and a column named {name}, with different values. The column "
+            "is used.",
+            stacklevel=1,
+        )
+
+
+def _column(name: str, series: Any) -> Any:
+    if series.dtype == float and canonical(name) in NUMBERS:
+        return pa.array(series.to_numpy())  # `to_table` copies these, and NaN is as good as null
+    values = series.cat.categories if series.dtype == "category" else series
+    try:
+        array = pa.array(series.copy(), from_pandas=True)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError):
+        array = None
+    # Arrow finds one type for unlike objects by changing them, so labels are checked cell by cell.
+    is_guess = values.dtype == object and canonical(name) not in PARAMETERS
+    if array is not None and (not is_guess or array.type == pa.string()):
+        return array
+    gaps = series.isna()
+    return [None if gap else cell for cell, gap in zip(series.astype(object), gaps, strict=True)]

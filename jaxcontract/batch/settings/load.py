@@ -3,7 +3,8 @@
 import os
 import sys
 import tomllib
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +49,9 @@ def load_settings(
 
     path = as_path(source, "file of settings")
     try:
-        if path.suffix.lower() == ".toml":
+        if path.suffix.lower() == ".toml" and not path.is_dir():
             return _load_sweep_file(path, extra, encoding)
-        return _crossed(_load_table(path, decimal, encoding, sheet), extra)
+        return _crossed(_load_table(path, extra, decimal, encoding, sheet), extra)
     except OSError as error:
         raise InputError(
             f"Cannot read {path}: {reason(error)}. Give a sweep file or a table, or write a "
@@ -75,24 +76,43 @@ def _load_sweep_file(path: Path, extra: dict[str, Any], encoding: str | None) ->
         ) from None
 
 
-def _load_table(path: Path, decimal: str | None, encoding: str | None, sheet: str | None) -> Table:
-    from jaxcontract.batch.settings import delimited, frames, table, workbook
+def _load_table(
+    path: Path, given: Collection[str], decimal: str | None, encoding: str | None, sheet: str | None
+) -> Table:
+    from jaxcontract.batch.settings import delimited, partitioned, workbook
+    from jaxcontract.batch.settings.table import to_table
 
+    data = None if path.is_dir() else _read_unless_parquet(path)
+    is_workbook = data is not None and data.startswith(_ZIP)
+    if sheet is not None and not is_workbook:
+        raise InputError(f"{path} is not an xlsx workbook, so it has no sheet to choose.")
+    if data is None:
+        return to_table(partitioned.read_parquet(path, given), decimal)
+    if is_workbook:
+        table = to_table(workbook.read_workbook(data, path, sheet), decimal)
+    else:
+        cells = delimited.read_delimited(as_utf8(data, path, encoding), path, decimal)
+        table = to_table(cells, decimal)
+    for name, value in partitioned.partitions_above(path).items():
+        if name not in (*table.names, *given):
+            warnings.warn(
+                f"{path} is in a folder named {name}={value}, but only Parquet takes values from "
+                f"folder names. If the name means the parameter {name}, give that a column.",
+                stacklevel=1,
+            )
+    return table
+
+
+def _read_unless_parquet(path: Path) -> bytes | None:
+    """The content decides, since a file's name often lies."""
     with path.open("rb") as stream:
-        # The content decides, since a file's name often lies.
         start = stream.peek(4)[:4]
-        if sheet is not None and start != _ZIP:
-            raise InputError(f"{path} is not an xlsx workbook, so it has no sheet to choose.")
         if start == _OLD_OFFICE:
             raise InputError(f"{path} is an old or protected workbook. Save it as xlsx or CSV.")
         if start == _PARQUET:
-            return table.to_table(frames.read_parquet(path), decimal)
+            return None
         check_file(path, path.stat().st_size, "table")
-        data = path.read_bytes() if stream.seekable() else stream.read()  # the second copies
-    if start == _ZIP:
-        return table.to_table(workbook.read_workbook(data, path, sheet), decimal)
-    cells = delimited.read_delimited(as_utf8(data, path, encoding), path, decimal)
-    return table.to_table(cells, decimal)
+        return path.read_bytes() if stream.seekable() else stream.read()  # the second copies
 
 
 def _crossed(table: Table, extra: dict[str, Any]) -> Settings:

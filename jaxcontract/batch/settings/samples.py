@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,9 @@ class Samples:
                 bits = _mix(keys[dimension] + places * np.uint64(_GOLDEN))
             else:  # a random digital shift keeps the sequence's balance
                 bits, gray = np.full(len(places), keys[dimension]), places ^ (places >> 1)
-                for bit, direction in enumerate(self._directions[:, dimension]):
+                for bit, direction in enumerate(
+                    _directions(len(self.intervals), self.count)[:, dimension]
+                ):
                     bits ^= (gray >> bit & 1) * direction
             values = between(interval.start, interval.stop, (bits >> 11) / 2**53, interval.log)
             columns[name] = values.clip(min(interval[:2]), max(interval[:2]))
@@ -57,16 +59,17 @@ class Samples:
         ]
         return {"samples": self.count, "design": self.design, "seed": self.seed, "ranges": ranges}
 
-    @cached_property
-    def _directions(self) -> NDArray[Any]:
-        """Sobol's direction numbers. SciPy can reach a far point only by passing all before it."""
-        from scipy.stats import qmc
 
-        sequence, found = qmc.Sobol(len(self.intervals), scramble=False, bits=32), []
-        for bit in range(max(self.count - 1, 1).bit_length()):
-            sequence.fast_forward(2 ** (bit + 1) - 1 - sequence.num_generated)  # Gray code 2**bit
-            found.append(sequence.random(1)[0] * 2**32)
-        return np.array(found).astype(np.uint64) << 32
+@cache
+def _directions(dimensions: int, count: int) -> NDArray[Any]:
+    """Sobol's direction numbers. SciPy can reach a far point only by passing all before it."""
+    from scipy.stats import qmc
+
+    sequence, found = qmc.Sobol(dimensions, scramble=False, bits=32), []
+    for bit in range(max(count - 1, 1).bit_length()):
+        sequence.fast_forward(2 ** (bit + 1) - 1 - sequence.num_generated)  # Gray code 2**bit
+        found.append(sequence.random(1)[0] * 2**32)
+    return np.array(found).astype(np.uint64) << 32
 
 
 _GOLDEN = 0x9E3779B97F4A7C15

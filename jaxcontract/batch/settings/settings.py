@@ -27,6 +27,9 @@ class Settings:
         self.label_types = {name: each.type for name, each in self._labels().items()}
         self.defaulted: dict[str, Any] = dict(self._defaults())
         """The parameters in use that were not given, with their values. A bound's is None."""
+        listed = (each for each in factors if isinstance(each, Listed | Table))
+        self.values_held = sum(len(each) * len(each.names) for each in listed)
+        """A measure of their memory. Ranges and designs hold no values."""
 
     def block(self, start: int, stop: int) -> Block:
         given: Columns = {}

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,8 @@ from jaxcontract.errors import InputError, check_choice, check_count, suggest
 
 _SAMPLING = ("samples", "design", "seed")
 _RANGE_KEYS = ("from", "to", "count", "step", "log")
+_MOST_GENERATED = 10**7
+"""A generator may never end."""
 
 
 def named(entries: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
@@ -100,15 +103,33 @@ def _factor(name: str, value: Any) -> Factor | Interval:
         if name not in WORDS and array.dtype.kind in "fiu" and array.ndim <= 1 and array.size:
             return Listed(name, np.array(array, float, ndmin=1))
         value = array.tolist()
-    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    values = _listed(name, value)
     if not values:
         raise InputError(f"{name} has no values. Give it at least one, or leave it out.")
+    # A set's own order can change from run to run.
+    in_order: Any = np.sort if isinstance(value, set | frozenset) else np.array
     if name not in WORDS:
-        return Listed(name, np.array([_number(name, each) for each in values]))
+        return Listed(name, in_order([_number(name, each) for each in values]))
     words = [canonical(each) if isinstance(each, str) else each for each in values]
     for word in words:
         check_choice(name, word, WORDS[name])
-    return Listed(name, np.array([WORDS[name].index(word) for word in words], np.int8))
+    return Listed(name, np.array([WORDS[name].index(word) for word in in_order(words)], np.int8))
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return [value]
+    if not isinstance(value, Iterator):
+        return list(value)
+    values = list(islice(value, _MOST_GENERATED + 1))
+    if len(values) > _MOST_GENERATED:
+        raise InputError(
+            f"The generator for {name} gives more than {_MOST_GENERATED:,} values. Give an array "
+            "or a range."
+        )
+    if not values:
+        raise InputError(f"The generator for {name} is empty. If it was used up, make it again.")
+    return values
 
 
 def _range(name: str, keys: dict[str, Any]) -> Range | Interval:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import partial
+from itertools import chain, count
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.batch.block import WORDS
+from jaxcontract.batch.labels import is_text, to_label
 from jaxcontract.batch.parameters import NUMBERS, PARAMETERS, canonical
 from jaxcontract.batch.settings.factors import Table
 from jaxcontract.batch.settings.header import column_names, is_blank
@@ -35,7 +38,7 @@ class Cells(NamedTuple):
 
 def to_table(cells: Cells, decimal: str | None) -> Table:
     places = _named_columns(cells)
-    headers = [cells.headers[place].strip() or "index" for place in places]
+    headers = _with_index_names([cells.headers[place].strip() for place in places])
     positions = dict(zip(column_names(headers, cells.source), places, strict=True))
     columns = {name: _plain(cells.columns[place]) for name, place in positions.items()}
     if not len(cells.columns[places[0]]):
@@ -54,37 +57,68 @@ def to_table(cells: Cells, decimal: str | None) -> Table:
             numbers = parsed if numbers is None else np.where(np.isnan(numbers), parsed, numbers)
         settings[name] = numbers
     settings |= {name: _codes(columns[name], name, locate) for name in columns if name in WORDS}
-    labels = {name: _label(column) for name, column in columns.items() if name not in PARAMETERS}
+    labels = {
+        name: to_label(column, partial(locate, name))
+        for name, column in columns.items()
+        if name not in PARAMETERS
+    }
     return Table(settings, labels)
 
 
 def _named_columns(cells: Cells) -> list[int]:
-    """Empty columns are dropped. Only the first may have values and no name, as an index does."""
+    """Empty columns and exact copies are dropped.
+
+    Only an index may have values and no name, so such a column comes before every parameter.
+    """
     places: list[int] = []
     for place, (header, column) in enumerate(zip(cells.headers, cells.columns, strict=True)):
-        if not header.strip():
-            values = column if isinstance(column, list) else column.to_pylist()
-            row = next((row for row, value in enumerate(values) if not is_blank(value)), None)
-            if row is None:
-                continue
-            if places:
-                raise InputError(
-                    f"{cells.source}, {cells.locate(row, place)}: {values[row]!r} is in a column "
-                    "with no header. Name the column, or clear it."
-                )
+        if header.strip():
+            twins = (cells.columns[each] for each in places if cells.headers[each] == header)
+            if not any(_values(twin) == _values(column) for twin in twins):
+                places.append(place)
+            continue
+        values = _values(column)
+        row = next((row for row, value in enumerate(values) if not is_blank(value)), None)
+        if row is None:
+            continue
+        if any(canonical(cells.headers[each]) in PARAMETERS for each in places):
+            raise InputError(
+                f"{cells.source}, {cells.locate(row, place)}: {values[row]!r} is in a column "
+                "with no header. Name the column, or clear it."
+            )
         places.append(place)
     return places
 
 
+def _with_index_names(headers: list[str]) -> list[str]:
+    """Nameless columns get the names that pandas' `reset_index` would give them."""
+    names = chain(["index"] * (headers.count("") == 1), (f"level_{each}" for each in count()))
+    free = (name for name in names if name not in headers)
+    return [header or next(free) for header in headers]
+
+
+def _values(column: Any) -> list[Any]:
+    return column if isinstance(column, list) else column.to_pylist()
+
+
 def _plain(column: Any) -> Any:
+    """In one piece, and in none of Arrow's special encodings."""
+    if isinstance(column, list):
+        return column
     if isinstance(column, pa.ChunkedArray) and column.type != pa.float64():
         is_huge = _is_text(column) and column.nbytes >= 2**31
         column = (column.cast(pa.large_string()) if is_huge else column).combine_chunks()
-    return column.dictionary_decode() if isinstance(column, pa.DictionaryArray) else column
+    if isinstance(column, pa.DictionaryArray):
+        return _plain(column.dictionary).take(column.indices)
+    if pa.types.is_run_end_encoded(column.type):
+        return pc.run_end_decode(column)
+    unviewed = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    views = (plain for view, plain in unviewed.items() if column.type == view)
+    return next((pa.array(column.to_pylist(), plain) for plain in views), column)
 
 
 def _is_text(column: Any) -> bool:
-    return not isinstance(column, list) and column.type in (pa.string(), pa.large_string())
+    return not isinstance(column, list) and is_text(column.type)
 
 
 def _split(column: Any, name: str, locate: Locate) -> tuple[Any, pa.Array | None]:
@@ -113,8 +147,7 @@ def _split(column: Any, name: str, locate: Locate) -> tuple[Any, pa.Array | None
 
 def _codes(column: Any, name: str, locate: Locate) -> NDArray[np.int8]:
     if not _is_text(column):
-        cells = column if isinstance(column, list) else column.to_pylist()
-        column = pa.array(["" if cell is None else str(cell) for cell in cells])
+        column = pa.array(["" if cell is None else str(cell) for cell in _values(column)])
     encoded = column.fill_null("").dictionary_encode()
     codes = []
     for place, text in enumerate(encoded.dictionary.to_pylist()):
@@ -125,16 +158,3 @@ def _codes(column: Any, name: str, locate: Locate) -> NDArray[np.int8]:
             raise InputError(f"{locate(name, row)}: {problem}. {suggest(word, WORDS[name])}")
         codes.append(WORDS[name].index(word))
     return np.array(codes, np.int8)[encoded.indices.to_numpy()]
-
-
-def _label(column: Any) -> pa.Array:
-    """A column of mixed types becomes text, as Parquet can hold nothing else."""
-    if not isinstance(column, list):
-        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    kinds = {type(cell) for cell in column if cell is not None}
-    if len(kinds) == 1 or kinds == {int, float}:
-        try:
-            return pa.array(column)
-        except (pa.ArrowException, OverflowError):
-            pass
-    return pa.array([None if cell is None else str(cell) for cell in column], pa.string())

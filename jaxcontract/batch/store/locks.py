@@ -31,17 +31,20 @@ def gate(folder: Path) -> Iterator[None]:
 
 
 def running_shards(folder: Path) -> list[Shard]:
-    """The shards at work in the folder. Clears away the files of those that died."""
+    """The shards at work in the folder, as far as locks reach: on some clusters, within a node."""
     running = []
-    for path in folder.glob(".lock-*"):
-        if match := _CLAIM.fullmatch(path.name):
-            with path.open("ab") as file:
-                abandoned = _try_lock(file)
-            if abandoned:
-                path.unlink(missing_ok=True)
-            else:
-                running.append(Shard(int(match[1]), int(match[2])))
+    for path in folder.iterdir():
+        if shard := claimant(path):
+            with suppress(FileNotFoundError), path.open("r+b") as file:
+                if not _try_lock(file):
+                    running.append(shard)
     return running
+
+
+def claimant(path: Path) -> Shard | None:
+    """The shard whose lock this file is."""
+    match = _CLAIM.fullmatch(path.name)
+    return Shard(int(match[1]), int(match[2])) if match else None
 
 
 @contextmanager

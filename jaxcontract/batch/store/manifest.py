@@ -1,5 +1,6 @@
 """`_manifest.json`: which sweep a folder holds. It is written once, before any part."""
 
+import base64
 import hashlib
 import json
 import platform
@@ -9,10 +10,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
+import pyarrow as pa
+
 from jaxcontract._version import __version__
 from jaxcontract.batch.block import Options
+from jaxcontract.batch.columns import result_schema
 from jaxcontract.batch.files import FORMAT, MANIFEST, write_atomically
 from jaxcontract.batch.layout import Layout
+from jaxcontract.batch.parquet import with_pandas_types
 from jaxcontract.batch.settings.settings import Settings
 from jaxcontract.batch.store.parts import Stamp
 from jaxcontract.errors import InputError
@@ -30,17 +35,21 @@ class Manifest:
     options: Options
     layout: Layout
     columns: list[str]
+    schema: pa.Schema | None
+    """That of every part. Version 0.1.0 left it to the parts to tell."""
     defaulted: dict[str, Any]
     versions: dict[str, str]
 
     @classmethod
-    def describe(cls, settings: Settings, options: Options, columns: list[str]) -> Self:
+    def describe(cls, settings: Settings, options: Options) -> Self:
+        schema = result_schema(settings.label_types, options)
         libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")}
         return cls(
             sweep=json.loads(json.dumps(settings.describe())),  # as it will be read back
             options=options,
             layout=Layout.choose(settings.rows, options),
-            columns=columns,
+            columns=schema.names,
+            schema=schema,
             defaulted=settings.defaulted,
             versions={"jaxcontract": __version__, **libraries, "python": platform.python_version()},
         )
@@ -57,11 +66,14 @@ class Manifest:
                 options=Options(**fields["options"]),
                 layout=Layout(fields["rows"], fields["part_rows"]),
                 columns=list(fields["columns"]),
+                schema=_decoded(fields["schema"]) if "schema" in fields else None,
                 defaulted=dict(fields["defaulted"]),
                 versions=dict(fields["versions"]),
             )
             if manifest.fingerprint != fields["fingerprint"]:
                 raise ValueError("the content does not match its fingerprint")
+            if manifest.schema is not None and manifest.schema.names != manifest.columns:
+                raise ValueError("the schema does not match the columns")
         except FileNotFoundError:
             return None
         except InputError:
@@ -74,6 +86,7 @@ class Manifest:
         return manifest
 
     def write(self, folder: Path) -> None:
+        assert self.schema is not None
         fields = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -82,6 +95,7 @@ class Manifest:
             "columns": self.columns,
             "defaulted": self.defaulted,
             "versions": self.versions,
+            "schema": base64.b64encode(self.schema.serialize()).decode(),
         }
         with write_atomically(folder / MANIFEST) as stream:
             stream.write(json.dumps(fields, indent=1).encode() + b"\n")
@@ -107,8 +121,24 @@ class Manifest:
             found.append(f"the order is {_order(self)} in the folder and {_order(asked)} now")
         return found
 
+    def may_hold_a_misread_table(self, asked: "Manifest") -> bool:
+        """Whether the same file may have given both tables, though they differ."""
+        here, there = (
+            [axis for axis in each.sweep["axes"] if "table" in axis] for each in (self, asked)
+        )
+        return (
+            self.versions.get("jaxcontract") == "0.1.0" and bool(here and there) and here != there
+        )
+
     def _identity(self) -> dict[str, Any]:
         return {**asdict(self.layout), "options": asdict(self.options), "sweep": self.sweep}
+
+
+def _decoded(text: str) -> pa.Schema:
+    try:
+        return with_pandas_types(lambda: pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text))))
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError("the schema is unreadable") from error
 
 
 def _check_format(fields: Any, path: Path) -> None:

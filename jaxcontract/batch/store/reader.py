@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from jaxcontract.batch.columns import label_names, result_schema
 from jaxcontract.batch.files import MANIFEST, reason
 from jaxcontract.batch.layout import Layout
+from jaxcontract.batch.parquet import open_parquet
 from jaxcontract.batch.store.manifest import Manifest
 from jaxcontract.batch.store.parts import PART, Stamp, is_intact, part_name, read_stamp
 from jaxcontract.errors import InputError, JobError
@@ -24,6 +26,16 @@ def part_paths(folder: Path, layout: Layout) -> dict[int, Path]:
         for part, name in named
         if part in layout.parts and name == part_name(part, layout)
     }
+
+
+def schema_of_parts(folder: Path, manifest: Manifest) -> pa.Schema | None:
+    """That of the sweep's first intact part, if it has one."""
+    for part, path in part_paths(folder, manifest.layout).items():
+        with suppress(FileNotFoundError):
+            if manifest.owns(part, read_stamp(path)) and is_intact(path):
+                with open_parquet(path) as file:
+                    return file.schema_arrow.remove_metadata()
+    return None
 
 
 class StoredParts:
@@ -61,6 +73,16 @@ class StoredParts:
                 with suppress(FileNotFoundError):  # another shard has just found it damaged
                     self._admit(part, read_stamp(path))
 
+    @cached_property
+    def schema(self) -> pa.Schema:
+        with self._reading():
+            schema = self._manifest.schema or schema_of_parts(self._place, self._manifest)
+        if schema is not None:
+            return schema
+        labels = dict.fromkeys(label_names(self.columns), pa.string())
+        usual = {field.name: field.type for field in result_schema(labels, self.options)}
+        return pa.schema((name, usual.get(name, pa.float64())) for name in self.columns)
+
     def table(self, part: int, names: Sequence[str]) -> pa.Table:
         path = self._paths[part]
         with self._reading():
@@ -69,8 +91,11 @@ class StoredParts:
             if part not in self._checked and not is_intact(path):
                 raise self.damage(part)
             self._checked.add(part)
-            with pq.ParquetFile(path) as file:
-                return file.read(names).select(names).replace_schema_metadata()
+            with open_parquet(path) as file:
+                table = file.read(names).select(names).replace_schema_metadata()
+        # Parquet has no seconds, and version 0.1.0 could resume with another type of text.
+        schema = pa.schema(map(self.schema.field, names))
+        return table if table.schema == schema else table.cast(schema)
 
     def damage(self, part: int) -> JobError:
         return JobError(

@@ -3,23 +3,31 @@
 import errno
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
+from jaxcontract.batch.columns import label_names
 from jaxcontract.batch.files import DRAFT, MANIFEST, check_outside_results, reason, write_atomically
 from jaxcontract.batch.layout import Shard
 from jaxcontract.batch.store import locks
 from jaxcontract.batch.store.manifest import DamagedManifestError, Manifest
 from jaxcontract.batch.store.parts import PART, is_intact, part_name, read_stamp
-from jaxcontract.batch.store.reader import part_paths
+from jaxcontract.batch.store.reader import part_paths, schema_of_parts
 from jaxcontract.errors import InputError, JobError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _REMEDY = "Choose another folder, or pass --overwrite to replace these results."
+_MISREAD = (
+    "If the table is unchanged, the cause is that jaxcontract 0.1.0, which began this folder, "
+    "misread it. That version lost or changed a Parquet index or partition, merged cells, hidden "
+    "rows and some labels, such as those with a leading space. The stored rows still open, but "
+    "cannot be continued."
+)
 
 
 @dataclass(frozen=True)
@@ -69,11 +77,11 @@ def take_folder(
                 _refuse_rivals(folder, others if outdated else filter(shard.overlaps, others))
                 held.enter_context(locks.claim(folder, shard))
                 for path in outdated:
-                    path.unlink()
+                    _remove_outdated(path, asked)
+                manifest = _with_schema(folder, kept, asked)
                 if kept is None:
-                    asked.write(folder)
-                manifest = kept or asked
-                _remove_drafts(folder, shard.parts(manifest.layout) if others else None)
+                    manifest.write(folder)
+                _remove_leftovers(folder, shard)
             if strangers := _strangers(folder):
                 warnings.warn(
                     f"{strangers[0]} is not part of the results, and pandas.read_parquet will "
@@ -100,16 +108,52 @@ def _survey(
 
     # The same sweep resumes even under --overwrite, so that a job that is started again, or a
     # shard that starts late, throws no work away.
-    differences = found.differences(asked)
+    differences = found.differences(asked) or _label_differences(folder, found, asked)
     if not differences:
         return found, []
     if not overwrite:
-        raise InputError(f"{folder} holds a different sweep: {'; '.join(differences)}. {_REMEDY}")
+        cause = f" {_MISREAD}" * found.may_hold_a_misread_table(asked)
+        raise InputError(
+            f"{folder} holds a different sweep: {'; '.join(differences)}.{cause} {_REMEDY}"
+        )
     ours = set(part_paths(folder, found.layout).values())
     for path in part_paths(folder, asked.layout).values():
         if path not in ours:
             raise _not_ours(path)
-    return None, [*ours, folder / MANIFEST]
+    return None, sorted(ours)
+
+
+def _label_differences(folder: Path, found: Manifest, asked: Manifest) -> list[str]:
+    """The checksum of a period or an interval is that of the bare numbers behind it."""
+    here, there = (each.schema or schema_of_parts(folder, each) for each in (found, asked))
+    if here is None or there is None:
+        return []
+    pairs = (
+        (name, here.field(name).type, there.field(name).type) for name in label_names(there.names)
+    )
+    return [
+        f"{name} is of type {old} in the folder and {new} now"
+        for name, old, new in pairs
+        if old != new and any(isinstance(each, pa.ExtensionType) for each in (old, new))
+    ]
+
+
+def _with_schema(folder: Path, kept: Manifest | None, asked: Manifest) -> Manifest:
+    """The columns that a folder has stay as they are, whatever a new folder would get."""
+    schema = (kept and kept.schema) or schema_of_parts(folder, kept or asked) or asked.schema
+    assert schema is not None
+    if kept is not None and schema.names != kept.columns:
+        types = {field.name: field.type for field in schema}
+        schema = pa.schema((name, types.get(name, pa.float64())) for name in kept.columns)
+    return replace(kept or asked, schema=schema, columns=schema.names)
+
+
+def _remove_outdated(path: Path, asked: Manifest) -> None:
+    """Where locks do not reach, another shard may have cleared the place and filled it anew."""
+    with suppress(FileNotFoundError):
+        stamp = read_stamp(path)
+        if stamp is None or stamp.fingerprint != asked.fingerprint:
+            path.unlink()
 
 
 def _survey_parts(folder: Path, asked: Manifest, *, overwrite: bool, damaged: bool) -> list[Path]:
@@ -155,14 +199,17 @@ def _refuse_rivals(folder: Path, rivals: Iterable[Shard]) -> None:
         )
 
 
-def _remove_drafts(folder: Path, parts: range | None) -> None:
-    """Remove what killed runs left half written: of the given `parts`, or all of it."""
+def _remove_leftovers(folder: Path, shard: Shard) -> None:
+    """Remove what killed runs of this shard left. Others may be alive on another node."""
+    is_alone = shard.total == 1
     for path in folder.iterdir():
         if draft := DRAFT.fullmatch(path.name):
             part = PART.fullmatch(draft["name"])
-            mine = part and (parts is None or int(part["number"]) in parts)
-            if mine or draft["name"] == MANIFEST:
+            is_mine = part and int(part["number"]) % shard.total == shard.number
+            if is_mine or (is_alone and draft["name"] == MANIFEST):
                 path.unlink(missing_ok=True)
+        elif is_alone and locks.claimant(path) not in (None, shard):
+            path.unlink(missing_ok=True)
 
 
 @contextmanager
