@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks import against_peers, against_release, agreement, costs, processes
-from jaxcontract.batch.machine import describe_machine
+from jaxcontract.jobs.bench import describe_machine
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 benchmarks = {

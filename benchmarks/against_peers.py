@@ -10,7 +10,7 @@ import jaxcontract as jc
 from benchmarks.obvious_jax import with_obvious_jax
 from benchmarks.peers import with_numba, with_scipy
 from benchmarks.timing import race, report
-from jaxcontract.batch.bench import workload
+from jaxcontract.jobs.bench import workload
 from jaxcontract.plots.files import save
 from jaxcontract.plots.style import COLORS, new_figure, tidy
 

@@ -18,7 +18,7 @@ import pandas as pd
 
 from benchmarks.processes import ROOT, python
 from benchmarks.timing import race, report
-from jaxcontract.batch.bench import workload
+from jaxcontract.jobs.bench import workload
 from tests.oracle import wide_settings
 
 RELEASE = "d4884c7"

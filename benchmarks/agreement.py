@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks.timing import report
-from jaxcontract.batch.bench import workload
-from jaxcontract.batch.block import Options
+from jaxcontract.jobs.bench import workload
+from jaxcontract.settings.options import Options
 from tests.agreement import Agreement, compare, wide_contracts
 
 _PIECES, _ROWS = 10, 10_000

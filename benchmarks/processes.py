@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jaxcontract as jc
 from benchmarks.peers import with_numba
 from benchmarks.timing import race, report
-from jaxcontract.batch.bench import workload
+from jaxcontract.jobs.bench import workload
 
 ROOT = Path(__file__).parents[1]
 
 _BARE_START = "import jax.numpy, pandas; jax.numpy.ones(1).block_until_ready()"
 _SCRIPT = """
 import jaxcontract as jc
-from jaxcontract.batch.bench import workload
+from jaxcontract.jobs.bench import workload
 results = jc.sweep(workload(5000, 1, mixed=True), menus={0})
 assert (results.to_pandas()["status"] == "ok").all() and (not {0} or results.menus())
 """

@@ -1,12 +1,19 @@
 """Draw the pictures of these pages, except the benchmark's own: python docs/draw_images.py."""
 
+import contextlib
+import re
+import tempfile
 from pathlib import Path
+
+from matplotlib import pyplot
 
 import jaxcontract as jc
 from jaxcontract.plots.files import save
 from jaxcontract.plots.paper.figures import draw_figures
 from jaxcontract.plots.results import draw
-from jaxcontract.plots.style import POLICY_LOOKS, new_figure, policy_style, tidy
+from jaxcontract.plots.style import line_style, new_figure, tidy
+from jaxcontract.plots.view import Choices
+from jaxcontract.plots.words import phrase
 
 IMAGES = Path(__file__).parent / "images"
 CONTRACTS = ["contract", "cutoff_contract"]
@@ -17,7 +24,7 @@ def draw_profit() -> None:
     prices = {"from": 0.25, "to": 0.75, "count": 51}
     results = jc.sweep({"w": prices, "risk": ["db", "wsd"], "policy": [*CONTRACTS, "no_sharing"]})
     figure = new_figure()
-    draw(results, figure, x=None, y=None, color=None, row=None, fixed={})
+    draw(results, figure, Choices(), None)
     save(figure, IMAGES / "profit.png", dpi=100)
 
 
@@ -28,8 +35,8 @@ def draw_cutoff() -> None:
     for policy, cutoff, xi, reservation, fee in zip(
         CONTRACTS, cutoffs, *results.menus(), strict=True
     ):
-        style = policy_style(policy) | {"markevery": 24, "markersize": 4}
-        for part, label in ((xi < cutoff, None), (xi >= cutoff, POLICY_LOOKS[policy].name)):
+        style = line_style(policy) | {"markevery": 24, "markersize": 4}
+        for part, label in ((xi < cutoff, None), (xi >= cutoff, phrase("policy", policy))):
             left.plot(xi[part], reservation[part], label=label, **style)
             right.plot(reservation[part], fee[part], **style)
     left.set(xlabel="Scheduled demand ξ", ylabel="Reservation K")
@@ -40,7 +47,17 @@ def draw_cutoff() -> None:
     save(figure, IMAGES / "cutoff.png", dpi=100)
 
 
+def draw_tutorial() -> None:
+    """What its own code draws."""
+    page = (IMAGES.parent / "tutorial.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), {})
+    for number, name in enumerate(("spread", "menu"), 1):
+        save(pyplot.figure(number), IMAGES / f"tutorial_{name}.png", dpi=100)
+
+
 if __name__ == "__main__":
+    draw_tutorial()
     draw_profit()
     draw_cutoff()
     for number, _, paper_figure in draw_figures():

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcontract.batch import passes
-from jaxcontract.batch.block import Options, allocate
-from jaxcontract.batch.engine import Engine
-from jaxcontract.batch.settings.load import load_settings
+from jaxcontract.engine import passes
+from jaxcontract.engine.engine import Engine
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.terms import Status
+from jaxcontract.settings.block import allocate
+from jaxcontract.settings.load import load_settings
+from jaxcontract.settings.options import Options
 from tests.oracle import PROFITS, wide_settings
 from tests.oracle.compare import TOLERANCES
 

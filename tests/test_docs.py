@@ -1,51 +1,97 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""Every example in the README, the docs and the docstrings runs, and prints just what it shows."""
 
+import doctest
+import inspect
+import json
+import os
 import re
-import shlex
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import jax
 import pytest
 
-from tests.helpers import ROOT, command
+import jaxcontract as jc
+from tests.helpers import ROOT
 
-pytestmark = pytest.mark.kernels("menus")
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = ("README.md", "cutoff.md")
-"""The other pages compile much that no other test needs."""
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+NAMES = [name for name in jc.__all__ if name != "__version__"]
 BLOCK = re.compile(
-    r"(?<!<!-- not run -->\n)^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE
+    r"(?:^<!-- (?P<remark>[a-z ]+) -->\n)?^```(?P<language>python|sh|toml)\n(?P<code>.*?)^```\n"
+    r"(?:\n```text\n(?P<output>.*?)^```)?",
+    re.DOTALL | re.MULTILINE,
 )
+_READER = """
+import json, pathlib, subprocess, sys
+names = {}
+for language, code in json.load(sys.stdin):
+    if language == "toml":
+        pathlib.Path("example.toml").write_text(code, encoding="utf-8")
+        code = "jaxcontract sweep example.toml > example.csv"
+    if language == "python":
+        exec(code, names)
+    else:
+        subprocess.run(["bash", "-eo", "pipefail", "-c", code], check=True)
+    print(end="\\0", flush=True)
+"""
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.name not in QUICK), id=page.name)
-        for page in PAGES
-    ],
-)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """A comment on a line that prints must be what it prints."""
-    shutil.copytree(ROOT / "sweeps", tmp_path / "sweeps")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language == "python":
-            exec(code, names)
-            printed = capsys.readouterr().out
-            assert all(
-                text in printed for text in re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE)
-            ), printed
-        elif language == "toml":
-            (tmp_path / "example.toml").write_text(code, encoding="utf-8")
-            command("sweep", "example.toml")
+def examples(page):
+    blocks = BLOCK.finditer(page.read_text(encoding="utf-8"))
+    return [block for block in blocks if block["remark"] != "not run"]
+
+
+def printed_by(blocks, folder):
+    """What each prints for a reader who goes down the page, with JAX as it comes."""
+    shutil.copytree(ROOT / "sweeps", folder / "sweeps")
+    done = subprocess.run(
+        [sys.executable, "-c", _READER],
+        input=json.dumps([(block["language"], block["code"]) for block in blocks]),
+        cwd=folder,
+        env=os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    return done.stdout.split("\0")[:-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_a_page(page, tmp_path):
+    blocks = examples(page)
+    for block, printed in zip(blocks, printed_by(blocks, tmp_path), strict=True):
+        if block["remark"] == "output varies":
+            assert printed
         else:
-            for line in re.findall(r"^jaxcontract (.*)", code, re.MULTILINE):
-                command(*shlex.split(line, comments=True))
+            assert printed == (block["output"] or ""), block["code"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_a_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(getattr(jc, name).__doc__, {"jc": jc}, name, None, 0)
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_reference_has_each_name_with_its_arguments(name):
+    assert re.search(rf":: jaxcontract\.{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    if inspect.isfunction(function := getattr(jc, name)):
+        for part in (*inspect.signature(function).parameters, "Returns", "Raises", "Example"):
+            assert f"{part}:" in function.__doc__
+
+
+def test_links_lead_somewhere():
+    """`make docs` checks those within the site, with their headings."""
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert links and [link for link in links if not link.exists()] == []

@@ -1,30 +1,27 @@
 """`jaxcontract bench`."""
 
 import json
+import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
+from jaxcontract.cli.options import Types, flag, option
 from jaxcontract.cli.terminal import remark, show, show_table
-from jaxcontract.errors import InputError
 from jaxcontract.model.terms import DEFAULT_TYPES, TOLERANCES
+from jaxcontract.system.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxcontract.batch.bench import Measurement
+    from jaxcontract.jobs.bench import Measurement
 
 
 def bench(
-    sizes: Annotated[
-        str | None, typer.Option(metavar="N,N", help="Batch sizes. By default 100 to a million.")
-    ] = None,
-    dtype: Annotated[str, typer.Option(metavar="D,D", help="Precisions.")] = ",".join(TOLERANCES),
-    menus: Annotated[bool, typer.Option("--menus", help="Solve menus, not only profits.")] = False,
-    types: Annotated[int, typer.Option(metavar="N", help="Types in each menu.")] = DEFAULT_TYPES,
-    json_file: Annotated[
-        Path | None, typer.Option("--json", metavar="FILE", help="Also write the figures as JSON.")
-    ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw them.")] = None,
+    sizes: Annotated[str | None, option("N,N", "Batches. By default 100 to a million.")] = None,
+    dtype: Annotated[str, option("D,D", "Precisions.")] = ",".join(TOLERANCES),
+    menus: Annotated[bool, flag("--menus", "Solve menus, not only profits.")] = False,
+    types: Types = DEFAULT_TYPES,
+    json_file: Annotated[Path | None, option("FILE", "Also write them as JSON.", "--json")] = None,
+    plot: Annotated[Path | None, option("FILE", "Also draw them.")] = None,
 ) -> None:
     """Measure settings a second on this machine, by batch size and precision.
 
@@ -34,8 +31,8 @@ def bench(
     Example:
       jaxcontract bench --sizes 100,1000 --dtype float64 --json bench.json --plot bench.png
     """
-    from jaxcontract.batch.files import check_destination
     from jaxcontract.plots.files import check_picture, save, write
+    from jaxcontract.store.destination import check_destination
 
     try:
         counts = None if sizes is None else [int(size) for size in sizes.split(",")]
@@ -48,8 +45,9 @@ def bench(
     if plot:
         check_picture(plot)
 
-    from jaxcontract.batch.bench import measure
+    from jaxcontract.jobs.bench import measure
 
+    os.environ["JAXCONTRACT_CACHE"] = ""
     report = measure(counts, dtype.split(","), menus=menus, types=types, progress=_announce)
     show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
     show_table(
@@ -57,7 +55,7 @@ def bench(
         [_cells(each) for each in report.measurements],
     )
     if json_file:
-        write(json_file, json.dumps(report.to_dict(), indent=1).encode() + b"\n")
+        write(json_file, json.dumps(asdict(report), indent=1).encode() + b"\n")
     if plot:
         from jaxcontract.plots.bench import draw_bench
 

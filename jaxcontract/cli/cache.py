@@ -11,7 +11,7 @@ _MOST_BYTES = 2**29
 
 def enable_compilation_cache() -> None:
     """This changes JAX's settings, which is why the library never does it."""
-    from jaxcontract.batch import kernel_cache
+    from jaxcontract.engine import kernel_cache
 
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     folder = kernel_cache.folder()

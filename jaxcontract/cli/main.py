@@ -10,18 +10,19 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
 from jaxcontract._version import __version__
 from jaxcontract.cli.bench import bench
+from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.market import menu, simulate, solve
 from jaxcontract.cli.pictures import figures, plot
 from jaxcontract.cli.stored import export, verify
 from jaxcontract.cli.sweep import sweep
 from jaxcontract.cli.terminal import remark, show
-from jaxcontract.errors import InputError, JaxcontractError
+from jaxcontract.system.errors import InputError, JaxcontractError
 
 COMMANDS = (solve, sweep, verify, export, plot, figures, simulate, menu, bench)
 _INTERRUPTED = (130, 143)
@@ -59,6 +60,7 @@ def _program(
     Example:
       jaxcontract sweep w=0.25:0.75:11 risk=db,wsd
     """
+    enable_compilation_cache()
 
 
 def main() -> NoReturn:
@@ -93,7 +95,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     remark(f"Warning: {message}")
 
 

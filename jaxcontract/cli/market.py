@@ -2,32 +2,29 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from jaxcontract.batch.progress import spinner
-from jaxcontract.cli.cache import enable_compilation_cache
+import jaxcontract as jc
+from jaxcontract.cli.options import Assignments, option, pairs
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
-from jaxcontract.errors import InputError, JobError, check_choice, check_count
 from jaxcontract.model.terms import (
     ADVICE,
+    INVALID,
     MOST_ITEMS,
     POLICIES,
     POOLING_RULES,
+    PROFITS,
     RISKS,
     SIMULATION_SIZES,
     Status,
 )
+from jaxcontract.system.errors import InputError, JobError, check_choice, check_count
+from jaxcontract.system.progress import spinner
 
 if TYPE_CHECKING:
-    from jaxcontract.batch.settings.settings import Settings
     from jaxcontract.model.market import Market
+    from jaxcontract.settings.product import Settings
 
-Assignments = Annotated[
-    list[str] | None,
-    typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
-]
+_USUAL = {name: usual for name, (usual, _, _) in SIMULATION_SIZES.items()}
 _COMPILING = "Compiling and solving"
-_PROFITS = ("db_profit", "wsd_profit", "network_profit")
 
 
 def solve(assignments: Assignments = None) -> None:
@@ -40,22 +37,17 @@ def solve(assignments: Assignments = None) -> None:
       jaxcontract solve w=0.4 scheduled_std=6
     """
     spec, settings = _one_market(assignments, lists=("risk", "policy"))
-    shown = {"risk": RISKS, "policy": POLICIES} | {
-        name: spec[name] for name in ("risk", "policy") if name in spec
-    }
+    shown = {"risk": RISKS, "policy": POLICIES}
 
-    from jaxcontract.batch.sweep import sweep
-
-    enable_compilation_cache()
     with spinner(_COMPILING):
-        rows = sweep(shown | spec, progress=False).to_arrow().to_pydict()
-        _require(Status[rows["status"][0]], *_INVALID)
-        centralized = sweep(spec | {"policy": "centralized"}, progress=False)
+        rows = jc.sweep(shown | spec, progress=False).to_arrow().to_pydict()
+        _require(Status[rows["status"][0]], *INVALID)
+        centralized = jc.sweep(spec | {"policy": "centralized"}, progress=False)
     best = centralized.to_arrow()["network_profit"][0].as_py()
     columns = {
         "risk": rows["risk"],
         "policy": rows["policy"],
-        **{name: fixed_point(rows[name]) for name in (*_PROFITS, "mean_reservation")},
+        **{name: fixed_point(rows[name]) for name in (*PROFITS, "mean_reservation")},
         "of_centralized": [f"{profit / best:.2%}" for profit in rows["network_profit"]],
         "status": rows["status"],
     }
@@ -67,22 +59,12 @@ def solve(assignments: Assignments = None) -> None:
 
 def simulate(
     assignments: Assignments = None,
-    periods: Annotated[
-        int, typer.Option(metavar="N", help="Reservation periods.")
-    ] = SIMULATION_SIZES["periods"][0],
-    accesses: Annotated[
-        int, typer.Option(metavar="N", help="Access periods in each.")
-    ] = SIMULATION_SIZES["accesses"][0],
-    devices: Annotated[
-        int, typer.Option(metavar="N", help="Co-located devices.")
-    ] = SIMULATION_SIZES["devices"][0],
-    pooling: Annotated[
-        str | None, typer.Option(metavar="RULE", help="Pool reservations: published or cash.")
-    ] = None,
-    replenish_cost: Annotated[
-        float | None, typer.Option(metavar="PRICE", help="The cost of a shortfall when pooling.")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="The random seed.")] = 0,
+    periods: Annotated[int, option("N", "Reservation periods.")] = _USUAL["periods"],
+    accesses: Annotated[int, option("N", "Access periods in each.")] = _USUAL["accesses"],
+    devices: Annotated[int, option("N", "Co-located devices.")] = _USUAL["devices"],
+    pooling: Annotated[str | None, option("RULE", f"Pool: {' or '.join(POOLING_RULES)}.")] = None,
+    replenish_cost: Annotated[float | None, option("PRICE", "Of a shortfall in a pool.")] = None,
+    seed: Annotated[int, option("N", "The random seed.")] = 0,
 ) -> None:
     """Play the market with random demand, beside what the solver expects.
 
@@ -101,18 +83,13 @@ def simulate(
     _, settings = _one_market(assignments)
     market, words = _market(settings)
 
-    from jaxcontract.model.simulate import simulate as play
-
     with spinner(_COMPILING):
-        found = play(market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost)
+        found = jc.simulate(
+            market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost
+        )
         _require(Status(int(found.status)), *ADVICE)
-    rows = [
-        [
-            name,
-            *(float(getattr(found, field)) for field in (name, f"{name}_se", f"expected_{name}")),
-        ]
-        for name in _PROFITS
-    ]
+    fields = {name: (name, f"{name}_se", f"expected_{name}") for name in PROFITS}
+    rows = [[name, *(float(getattr(found, each)) for each in fields[name])] for name in PROFITS]
     if pooling is not None:
         rows.append(["pooling_gain", float(found.pooling_gain), float(found.pooling_gain_se), None])
     show_table(["", "simulated", "standard_error", "expected" + "_unpooled" * bool(pooling)], rows)
@@ -122,8 +99,7 @@ def simulate(
 
 
 def menu(
-    items: Annotated[int, typer.Option(metavar="M", help="The number of items.")],
-    assignments: Assignments = None,
+    items: Annotated[int, option("M", "The number of items.")], assignments: Assignments = None
 ) -> None:
     """Find the best price list of a few items.
 
@@ -137,21 +113,17 @@ def menu(
         raise InputError("A price list takes the place of a policy. Leave policy out.")
     market, words = _market(settings)
 
-    from jaxcontract.model.finite_menu import finite_menu
-
     with spinner(_COMPILING):
-        found = finite_menu(market, items=items, risk=words["risk"])
+        found = jc.finite_menu(market, items=items, risk=words["risk"])
         _require(Status(int(found.status)), *ADVICE)
+    names = "reservation", "fee", "lowest_type", "highest_type"
     columns = {
         "item": list(range(1, items + 1)),
-        **{
-            name: fixed_point(getattr(found, name))
-            for name in ("reservation", "fee", "lowest_type", "highest_type")
-        },
+        **{name: fixed_point(getattr(found, name)) for name in names},
         "share": [f"{share:.2%}" for share in found.share.tolist()],
     }
     show_table(list(columns), zip(*columns.values(), strict=True))
-    show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in _PROFITS))
+    show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
     show(
         f"The database earns {float(found.share_of_bound):.2%} of the upper bound, "
         f"{float(found.upper_bound):.6g} (cutoff_contract)."
@@ -159,18 +131,13 @@ def menu(
     _remark_defaults(settings, shown=("policy",))
 
 
-_INVALID = (Status.INVALID_PRICES, Status.INVALID_DEMAND)
-
-
 def _one_market(
     assignments: list[str] | None, lists: tuple[str, ...] = ()
 ) -> tuple[dict[str, Any], "Settings"]:
-    from jaxcontract.batch.settings.load import load_settings
-    from jaxcontract.batch.settings.spec import parse_assignments
+    from jaxcontract.settings.load import load_settings
+    from jaxcontract.settings.spec import parse_assignments
 
-    for assignment in assignments or ():
-        if "=" not in assignment:
-            raise InputError(f"Expected NAME=VALUE, such as w=0.4, not {assignment!r}.")
+    pairs(assignments)
     spec = parse_assignments(assignments or ())
     for name, values in spec.items():
         if name not in lists and not (isinstance(values, list) and len(values) == 1):
@@ -182,28 +149,24 @@ def _one_market(
 
 def _market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     """The market in float64, and its risk and policy. This starts JAX."""
-    enable_compilation_cache()
     import jax
 
-    from jaxcontract.batch.block import WORDS
-    from jaxcontract.batch.markets import groups, market_of, with_default_bounds
+    from jaxcontract.engine.markets import single_market
 
     jax.config.update("jax_enable_x64", True)
-    block = settings.block(0, 1)
-    ((_, words),) = groups(block, tuple(WORDS))
-    market = with_default_bounds(market_of(block, 0, words), words["scheduled_family"])
-    _require(Status(int(jax.jit(lambda: market.prepared()[1])())), *_INVALID)
+    market, words = single_market(settings.block(0, 1), 0)
+    _require(Status(int(jax.jit(lambda: market.prepared()[1])())), *INVALID)
     return market, {name: words[name] for name in ("risk", "policy")}
 
 
 def _require(status: Status, *refused: Status) -> None:
     if status in refused:
-        kind = InputError if status in _INVALID else JobError
+        kind = InputError if status in INVALID else JobError
         raise kind(f"The market's status is {status}: {ADVICE[status]}.")
 
 
 def _remark_defaults(settings: "Settings", shown: tuple[str, ...] = ()) -> None:
-    from jaxcontract.batch.summary import defaults_taken
+    from jaxcontract.results.summary import defaults_taken
 
     if defaulted := {name: each for name, each in settings.defaulted.items() if name not in shown}:
         remark(defaults_taken(defaulted))

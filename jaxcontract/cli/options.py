@@ -4,20 +4,31 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from typer.models import OptionInfo
 
-from jaxcontract.errors import InputError
+from jaxcontract.system.errors import InputError
 
+
+def option(metavar: str | None, text: str, *names: str) -> OptionInfo:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+def flag(name: str, text: str) -> OptionInfo:
+    return option(None, text, name)
+
+
+Assignments = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
+]
+Types = Annotated[int, option("N", "Types in each menu.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by `sweep --out`.")]
 
 Decimal = Annotated[
-    str | None,
-    typer.Option(metavar="MARK", help="The decimal mark of a table, '.' or ',', where in doubt."),
+    str | None, option("MARK", "The decimal mark of a table, '.' or ',', where in doubt.")
 ]
-Encoding = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="The encoding of a text file, such as cp1252."),
-]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook to read.")]
+Encoding = Annotated[str | None, option("NAME", "The encoding of a text file, such as cp1252.")]
+Sheet = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")]
 
 
 def split_arguments(arguments: list[str] | None) -> tuple[Path | None, list[str]]:
@@ -42,3 +53,10 @@ def _is_file_name(argument: str) -> bool:
         return path.is_file() or (path.is_dir() and path.name != argument)
     except OSError:  # a long list of values is no name at all to the file system
         return False
+
+
+def pairs(assignments: list[str] | None, hint: str = "") -> dict[str, str]:
+    for assignment in assignments or ():
+        if "=" not in assignment:
+            raise InputError(f"Expected NAME=VALUE, such as w=0.4, not {assignment!r}.{hint}")
+    return dict(assignment.partition("=")[::2] for assignment in assignments or ())

@@ -5,16 +5,16 @@ from typing import Annotated
 
 import typer
 
-from jaxcontract.cli.cache import enable_compilation_cache
-from jaxcontract.cli.options import Folder
+import jaxcontract as jc
+from jaxcontract.cli.options import Folder, flag, option
 from jaxcontract.cli.terminal import remark, show
+from jaxcontract.system.progress import is_terminal
 
 
 def verify(
     folder: Folder,
     sample: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Check N rows. The default is all, or 1000 without menus."),
+        int | None, option("N", "By default all rows, or 1000 without menus.")
     ] = None,
 ) -> None:
     """Check results against the model's own conditions.
@@ -25,12 +25,9 @@ def verify(
     Example:
       jaxcontract verify results
     """
-    from jaxcontract.batch.audit import audit
-    from jaxcontract.batch.progress import is_terminal
-    from jaxcontract.batch.results import open_results
+    from jaxcontract.jobs.audit import audit
 
-    results = open_results(folder)
-    enable_compilation_cache()
+    results = jc.open_results(folder)
     found = audit(results, sample=sample, progress=is_terminal())
     show(str(found))
     if not found.ok:
@@ -42,10 +39,8 @@ def export(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="Ending in .csv, .tsv, .xlsx or .parquet.")
     ],
-    menus: Annotated[
-        bool, typer.Option("--menus", help="Long form: a row for each type, with its item.")
-    ] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
+    menus: Annotated[bool, flag("--menus", "A row for each type, with its item.")] = False,
+    overwrite: Annotated[bool, flag("--overwrite", "Replace FILE.")] = False,
 ) -> None:
     """Write results as one file.
 
@@ -53,7 +48,6 @@ def export(
     Example:
       jaxcontract export results results.csv
     """
-    from jaxcontract.batch.results import open_results
 
-    open_results(folder).export(file, menus=menus, overwrite=overwrite)
+    jc.open_results(folder).export(file, menus=menus, overwrite=overwrite)
     remark(f"Wrote {file}.")

@@ -2,17 +2,15 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from jaxcontract.cli.cache import enable_compilation_cache
-from jaxcontract.cli.options import Decimal, Encoding, Sheet, split_arguments
+import jaxcontract as jc
+from jaxcontract.cli.options import Decimal, Encoding, Sheet, Types, flag, option, split_arguments
 from jaxcontract.cli.terminal import remark, show, writing
 from jaxcontract.model.terms import DEFAULT_TYPES
-
-if TYPE_CHECKING:
-    from jaxcontract.batch.results import Results
+from jaxcontract.system.progress import is_terminal
 
 _END_ROWS = 50
 
@@ -27,28 +25,14 @@ def sweep(
             "With samples=N, ranges without a count are sampled.",
         ),
     ] = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write a Parquet folder, or resume an unfinished one."),
-    ] = None,
-    menus: Annotated[
-        bool, typer.Option("--menus", help="Keep every type's reservation and fee.")
-    ] = False,
-    types: Annotated[int, typer.Option(metavar="N", help="Types in each menu.")] = DEFAULT_TYPES,
-    dtype: Annotated[str, typer.Option(metavar="D", help="float64 or float32.")] = "float64",
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Start a local Dask cluster of N workers.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask cluster.")
-    ] = None,
-    shard: Annotated[
-        str | None,
-        typer.Option(metavar="I/N", help="Do share I of N (from 0), as one job of an array."),
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the results already in DIR.")
-    ] = False,
+    out: Annotated[Path | None, option("DIR", "Write a Parquet folder, or resume one.")] = None,
+    menus: Annotated[bool, flag("--menus", "Keep every type's reservation and fee.")] = False,
+    types: Types = DEFAULT_TYPES,
+    dtype: Annotated[str, option("D", "float64 or float32.")] = "float64",
+    workers: Annotated[int | None, option("N", "Start N local Dask workers.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
+    shard: Annotated[str | None, option("I/N", "Do share I (from 0) of N, in a job array.")] = None,
+    overwrite: Annotated[bool, flag("--overwrite", "Replace the results already in DIR.")] = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -65,29 +49,26 @@ def sweep(
     """
     file, assignments = split_arguments(arguments)
 
-    from jaxcontract.batch.block import Options
-    from jaxcontract.batch.limits import check_options
-    from jaxcontract.batch.progress import is_terminal
-    from jaxcontract.batch.runners.choose import Venue
-    from jaxcontract.batch.settings.load import load_settings
+    from jaxcontract.jobs.runners.choose import Venue
+    from jaxcontract.settings.load import load_settings
+    from jaxcontract.settings.options import check_options
 
-    options = check_options(Options(menus=menus, types=types, dtype=dtype))
+    options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler)
     settings = load_settings(file, assignments, decimal=decimal, encoding=encoding, sheet=sheet)
 
-    from jaxcontract.batch.sweep import run
+    from jaxcontract.jobs.sweep import SweepJob
 
-    enable_compilation_cache()
-    shown = is_terminal()
-    results = run(settings, out, options, venue, shard=shard, overwrite=overwrite, shown=shown)
+    job = SweepJob(settings, options, venue, is_terminal())
+    results = job.run(out, shard=shard, overwrite=overwrite)
     if out is None:
         _print_results(results)
     remark(results.summary())
 
 
-def _print_results(results: "Results") -> None:
-    from jaxcontract.batch.export import write_csv
-    from jaxcontract.batch.summary import preview
+def _print_results(results: "jc.Results") -> None:
+    from jaxcontract.results.export import write_csv
+    from jaxcontract.results.summary import preview
 
     if sys.stdout.isatty():
         show(preview(results, _END_ROWS))

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
-from jaxcontract.errors import JobError
-from jaxcontract.text import aligned_table, cell, harmless
+from jaxcontract.system.errors import JobError
+from jaxcontract.system.text import aligned_table, cell, harmless
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """Bursty demand: what the solver asks of a family, and the distribution functions that follow."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.demand.family import Demand, elementwise, only_probabilities
-from jaxcontract.numerics.pytree import Real
+from jaxcontract.demand.family import Demand, elementwise
+from jaxcontract.numerics.pytree import Number, Real
 
 
 class Density(NamedTuple):
@@ -41,7 +41,7 @@ class Point(NamedTuple):
     bend: Array
     """(log g)''."""
 
-    def advance(self, step: Any) -> tuple[Array, Array, Array]:
+    def advance(self, step: Number) -> tuple[Array, Array, Array]:
         """z, G and L a short step further on, by Taylor's formula."""
         move = self.stretch * step * (1 + self.growth * step / 2 * (1 + self.growth * step / 3))
         rise = self.mass * step * (1 + (self.decay + self.growth) * step / 2)
@@ -75,8 +75,7 @@ class Quantile(NamedTuple):
 class Law(Protocol):
     """A bursty distribution with its constants worked out, in a coordinate u that suits it.
 
-    The law is smooth in u, and u rises with z. Both z' and (log g)' are linear in z, so a
-    `Density` determines all its own derivatives.
+    The law is smooth in u, and u is linear in z or in log z.
     """
 
     @property
@@ -87,10 +86,10 @@ class Law(Protocol):
 
     def density(self, u: Array) -> Density: ...
 
-    def density_noise(self) -> Any:
+    def density_noise(self) -> Array:
         """The relative rounding error of a `Density`, where it is not negligible."""
 
-    def mean_below(self, cdf: Any, mass: Any) -> Array:
+    def mean_below(self, cdf: Number, mass: Number) -> Array:
         """E(ε; ε ≤ z), from G and G' there. It is linear in both."""
 
     def coordinate(self, margin: Array) -> Array:
@@ -113,7 +112,7 @@ class Law(Protocol):
     def expected(self) -> Array:
         """E ε."""
 
-    def bulk(self, depth: Any) -> tuple[Array, Array]:
+    def bulk(self, depth: Number) -> tuple[Array, Array]:
         """Margins beyond each of which lies a probability of at most exp(−depth)."""
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array: ...
@@ -131,6 +130,10 @@ def served_by(law: Law, margin: Array) -> Array:
 class Bursty(Demand):
     """A family defines `law`, or `at_price` if its demand depends on the price."""
 
+    MARCHES: ClassVar[bool] = False
+    """Whether z' and (log g)' of its law are linear in z. A `Density` then determines all its own
+    derivatives, and sweeps try the march before the general solver."""
+
     def law(self) -> Law:
         raise NotImplementedError
 
@@ -138,9 +141,9 @@ class Bursty(Demand):
         """The demand when random users pay s."""
         return self
 
-    def regime(self) -> Real:
+    def regime(self) -> Array:
         """A number that is similar for demands that take the solver down the same paths."""
-        raise NotImplementedError
+        return jax.tree.leaves(self)[0]
 
     @elementwise
     def pdf(self, x: Array) -> Array:
@@ -151,13 +154,14 @@ class Bursty(Demand):
 
     @elementwise
     def log_pdf(self, x: Array) -> Array:
+        """The log of `pdf`, also where that underflows."""
         point, origin = self._at(x)
-        return _by_range(
-            x, -jnp.inf, jnp.log(lax.stop_gradient(origin.pdf)), point.log_pdf, -jnp.inf
-        )
+        at_zero = jnp.log(lax.stop_gradient(origin.pdf))
+        return _by_range(x, -jnp.inf, at_zero, point.log_pdf, -jnp.inf)
 
     @elementwise
     def cdf(self, x: Array) -> Array:
+        """Prob(ε ≤ x)."""
         point, origin = self._at(x)
         return _by_range(x, 0, origin.cdf + _tangent(x, origin.pdf), point.cdf, 1)
 
@@ -173,15 +177,6 @@ class Bursty(Demand):
         law = self.law()
         return jnp.where(x < jnp.inf, served_by(law, jnp.where(x < jnp.inf, x, 0)), law.expected())
 
-    @elementwise
-    def quantile(self, p: Array) -> Array:
-        return only_probabilities(p, self._inverse(p, 1 - p))
-
-    @elementwise
-    def isf(self, p: Array) -> Array:
-        """The inverse of `sf`."""
-        return only_probabilities(p, self._inverse(1 - p, p))
-
     def _at(self, x: Array) -> tuple[Point, Origin]:
         law = self.law()
         return law.at(law.coordinate(jnp.where((x > 0) & (x < jnp.inf), x, 1))), law.origin()
@@ -192,7 +187,7 @@ class Bursty(Demand):
         return jnp.where(is_inside, found.margin, jnp.where(above > 0, 0, jnp.inf))
 
 
-def _by_range(x: Array, negative: Any, zero: Array, positive: Array, infinite: Any) -> Array:
+def _by_range(x: Array, negative: Number, zero: Array, positive: Array, infinite: Number) -> Array:
     return jnp.select([x < 0, x == 0, x < jnp.inf], [negative, zero, positive], infinite)
 
 

@@ -6,7 +6,10 @@ A field `std` of a scheduled family is the sweep parameter `scheduled_std`, and 
 from collections.abc import Mapping
 from enum import Enum
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from jaxcontract.demand.family import Demand
 
 
 class NoDefault(Enum):
@@ -26,7 +29,12 @@ class Family(NamedTuple):
     path: str
     fields: Mapping[str, float | NoDefault]
 
-    def load(self) -> Any:
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Those of the class, in which a derived bound is None."""
+        return {name: None if each is DERIVED else each for name, each in self.fields.items()}
+
+    def load(self) -> "type[Demand]":
         """The family's class. This imports JAX."""
         module, name = self.path.split(".")
         return getattr(import_module(f"{__package__}.{module}"), name)

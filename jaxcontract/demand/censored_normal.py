@@ -1,7 +1,7 @@
 """Bursty demand that is a normal variable, or zero where that is negative."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,32 @@ from jax.scipy.special import ndtri
 from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
 from jaxcontract.numerics.elementary import clamp, eps, fast_exp
 from jaxcontract.numerics.normal import SQRT_TAU, mills_ratio
-from jaxcontract.numerics.pytree import Real, pytree
+from jaxcontract.numerics.pytree import Field, Number, Real, pytree
 
 
 @pytree
 class CensoredNormal(Bursty):
-    """max(0, N(mean, std²)), which has an atom at 0."""
+    """Bursty demand: max(0, N(mean, std²)), which has an atom at 0.
 
-    mean: Real
-    std: Real
+    Args:
+        mean: Of the normal law, and of either sign.
+        std: Positive.
+
+    Example:
+        >>> print(f"{jc.CensoredNormal(mean=4, std=4).cdf(0):.2f}")
+        0.16
+    """
+
+    mean: Field[Real]
+    std: Field[Real]
 
     STAND_IN: ClassVar = {"mean": 30.0, "std": 4.0}
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return self.std > 0
 
-    def regime(self) -> Real:
+    def regime(self) -> Array:
         return self.mean / self.std
 
     def law(self) -> "CensoredNormalLaw":
@@ -76,7 +86,7 @@ class CensoredNormalLaw(NamedTuple):
     def density_noise(self) -> Array:
         return eps(self.std) * (2 * jnp.abs(self.centre) + jnp.abs(self.log_std))
 
-    def mean_below(self, cdf: Any, mass: Any) -> Array:
+    def mean_below(self, cdf: Number, mass: Number) -> Array:
         return self.std * (self.centre * (cdf - self.zero.cdf) - (mass - self.zero.density))
 
     def at(self, u: Array) -> Point:
@@ -124,15 +134,14 @@ class CensoredNormalLaw(NamedTuple):
     def expected(self) -> Array:
         return self.std * (self._positive_centre() + self.zero.loss)
 
-    def bulk(self, depth: Any) -> tuple[Array, Array]:
+    def bulk(self, depth: Number) -> tuple[Array, Array]:
         spread = (2 * depth) ** 0.5
         low, high = (clamp(self.centre + side * spread, 0, jnp.inf) for side in (-1, 1))
         return self.std * low, self.std * high
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.std * jnp.maximum(
-            self.centre + jax.random.normal(key, shape, self.std.dtype), 0
-        )
+        draws = jax.random.normal(key, shape, self.std.dtype)
+        return self.std * jnp.maximum(self.centre + draws, 0)
 
     def total_of(self, count: Array) -> None:
         return None

@@ -1,28 +1,41 @@
 """Bursty demand that is a multiple of a chi-square variable."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.numerics import gamma
 from jaxcontract.numerics.elementary import clamp, eps, fast_exp, is_double, tiny
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.normal import rough_quantile
-from jaxcontract.numerics.pytree import Real, pytree
+from jaxcontract.numerics.pytree import Field, Number, Real, pytree
+
+_DEFAULTS = FAMILIES["bursty"]["chi_square"].defaults
 
 
 @pytree
 class ChiSquare(Bursty):
-    """scale × χ²(df), for any real df from 0.1 to 10⁶."""
+    """Bursty demand: scale × χ²(df).
 
-    df: Real = 30.0
-    scale: Real = 1.0
+    Args:
+        df: Any real number from 0.1 to 10⁶.
+        scale: Positive.
 
-    STAND_IN: ClassVar = {"df": 30.0, "scale": 1.0}
+    Example:
+        >>> print(f"{jc.ChiSquare(df=2).served(2):.2f}")
+        1.26
+    """
+
+    df: Field[Real] = _DEFAULTS["df"]
+    scale: Field[Real] = _DEFAULTS["scale"]
+
+    STAND_IN: ClassVar = _DEFAULTS
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return (self.df >= 0.1) & (self.df <= 1e6) & (self.scale > 0)
@@ -30,9 +43,6 @@ class ChiSquare(Bursty):
     def is_defined(self) -> Array:
         # The distribution functions hold beyond the range in which contracts are solved.
         return self.is_finite() & (self.df > 0) & (self.scale > 0)
-
-    def regime(self) -> Real:
-        return self.df
 
     def law(self) -> "GammaLaw":
         return GammaLaw.of(self.df / 2, self.df * self.scale)
@@ -67,7 +77,7 @@ class GammaLaw(NamedTuple):
         cancellation = self.a if is_double(self.a) else jnp.sqrt(self.a)
         return eps(self.a) * (2 * cancellation + jnp.abs(self.log_mean))
 
-    def mean_below(self, cdf: Any, mass: Any) -> Array:
+    def mean_below(self, cdf: Number, mass: Number) -> Array:
         return self.mean * (cdf - mass * self.inverse_a)
 
     @jax.jit  # traced and differentiated once for each shape, not once for each use
@@ -141,7 +151,7 @@ class GammaLaw(NamedTuple):
     def expected(self) -> Array:
         return self.mean
 
-    def bulk(self, depth: Any) -> tuple[Array, Array]:
+    def bulk(self, depth: Number) -> tuple[Array, Array]:
         spread = jnp.sqrt(2 * depth / self.a)  # the bounds of Laurent and Massart (2000)
         return self.mean * clamp(1 - spread, 0, 1), self.mean * (1 + spread + depth / self.a)
 

@@ -1,32 +1,42 @@
 """Scheduled demand whose density falls exponentially from its lower bound."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.numerics.pytree import Real, pytree
+from jaxcontract.numerics.pytree import Field, Number, Real, pytree
+
+_DEFAULTS = FAMILIES["scheduled"]["exponential"].defaults
 
 
 @pytree
 class Exponential(Scheduled):
-    """low + Exp(scale), conditioned on not exceeding high.
+    """Scheduled demand: low + Exp(scale), conditioned on not exceeding high.
 
-    By default low = 0 and high = low + 21·scale, which moves under `grad`.
+    Args:
+        scale: Positive.
+        low: At least 0, and by default 0.
+        high: Above `low`. By default low + 21·scale, which moves under `grad`.
+
+    Example:
+        >>> print(f"{jc.Exponential(scale=5).sf(5):.2f}")
+        0.37
     """
 
-    scale: Real
-    low: Real = None
-    high: Real = None
+    scale: Field[Real]
+    low: Field[Real | None] = _DEFAULTS["low"]
+    high: Field[Real | None] = _DEFAULTS["high"]
 
     STAND_IN: ClassVar = {"scale": 5.0, "low": 0.0, "high": 105.0}
 
     def is_in_range(self) -> Array:
         return self.scale > 0
 
-    def bounds(self) -> tuple[Real, Real]:
+    def bounds(self) -> tuple[Array, Array]:
         low = jnp.zeros_like(self.scale) if self.low is None else self.low
         return low, low + 21 * self.scale if self.high is None else self.high
 
@@ -41,9 +51,9 @@ class Exponential(Scheduled):
     def score(self, x: Array) -> Array:
         return jnp.zeros_like(x) - 1 / self.scale
 
-    def reach(self, depth: Any) -> Array:
+    def reach(self, depth: Number) -> Array:
         return depth * self.scale
 
-    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Any, Array]:
+    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
         steps = length / self.scale
         return steps if direction < 0 else 0.0, -self.scale * jnp.expm1(-steps)

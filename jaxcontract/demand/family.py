@@ -2,15 +2,32 @@
 
 from collections.abc import Callable, Mapping
 from functools import reduce, wraps
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcontract.numerics.pytree import Real, aligned, as_arrays
+from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays
 
-Self = TypeVar("Self", bound="Demand")
+Kind = TypeVar("Kind", bound="Demand")
+
+
+def elementwise(method: Callable[[Kind, Array], Array]) -> Callable[[Kind, Real], Array]:
+    """Compile a distribution function, and make it NaN for a NaN argument or invalid fields."""
+
+    @jax.jit
+    def compiled(self: Kind, x: Array) -> Array:
+        self, x = aligned((self, x))
+        is_valid, is_number = self.is_defined(), ~jnp.isnan(x)
+        value = method(self.where(is_valid), jnp.where(is_valid & is_number, x, 0.5))
+        return jnp.where(is_valid & is_number, value, jnp.nan)
+
+    @wraps(method)
+    def public(self: Kind, x: Real) -> Array:
+        return compiled(*as_arrays((self, x)))
+
+    return public
 
 
 class Demand:
@@ -34,7 +51,7 @@ class Demand:
         """Whether its distribution functions have values."""
         return self.is_valid()
 
-    def where(self: Self, keep: Array) -> Self:
+    def where(self, keep: Array) -> Self:
         """This demand where `keep` is set, and the stand-in elsewhere."""
         fields = {
             name: None if value is None else jnp.where(keep, value, self.STAND_IN[name])
@@ -42,27 +59,19 @@ class Demand:
         }
         return type(self)(**fields)
 
+    @elementwise
+    def quantile(self, p: Array) -> Array:
+        """The inverse of `cdf`, and NaN unless 0 ≤ p ≤ 1."""
+        return jnp.where((p >= 0) & (p <= 1), self._inverse(p, 1 - p), jnp.nan)
 
-def all_finite(tree: Any) -> Array:
+    @elementwise
+    def isf(self, p: Array) -> Array:
+        """The inverse of `sf`, likewise."""
+        return jnp.where((p >= 0) & (p <= 1), self._inverse(1 - p, p), jnp.nan)
+
+    def _inverse(self, below: Array, above: Array) -> Array:
+        raise NotImplementedError
+
+
+def all_finite(tree: PyTree) -> Array:
     return reduce(jnp.logical_and, map(jnp.isfinite, jax.tree.leaves(tree)))
-
-
-def elementwise(method: Callable[[Self, Array], Array]) -> Callable[[Self, Real], Array]:
-    """Compile a distribution function, and make it NaN for a NaN argument or invalid fields."""
-
-    @jax.jit
-    def compiled(self: Self, x: Array) -> Array:
-        self, x = aligned((self, x))
-        is_valid, is_number = self.is_defined(), ~jnp.isnan(x)
-        value = method(self.where(is_valid), jnp.where(is_valid & is_number, x, 0.5))
-        return jnp.where(is_valid & is_number, value, jnp.nan)
-
-    @wraps(method)
-    def public(self: Self, x: Real) -> Array:
-        return compiled(*as_arrays((self, x)))
-
-    return public
-
-
-def only_probabilities(p: Array, value: Array) -> Array:
-    return jnp.where((p >= 0) & (p <= 1), value, jnp.nan)

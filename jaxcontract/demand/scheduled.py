@@ -7,11 +7,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.demand.family import Demand, all_finite, elementwise, only_probabilities
+from jaxcontract.demand.family import Demand, all_finite, elementwise
 from jaxcontract.numerics.elementary import clamp, eps, is_double, row_sum, tiny
 from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.newton import Local, find_root
-from jaxcontract.numerics.pytree import Real
+from jaxcontract.numerics.pytree import Field, Number
 from jaxcontract.numerics.quadrature import gauss_points
 
 
@@ -27,10 +27,10 @@ class Scheduled(Demand):
     points within those. Some take `total()` as an argument, so that it is worked out only once.
     """
 
-    low: Real
-    high: Real
+    low: Field[Any]
+    high: Field[Any]
 
-    def bounds(self) -> tuple[Real, Real]:
+    def bounds(self) -> tuple[Array, Array]:
         """Low and high, with a default for each that is None."""
         return self.low, self.high
 
@@ -46,11 +46,11 @@ class Scheduled(Demand):
         """The derivative of log f."""
         raise NotImplementedError
 
-    def reach(self, depth: Any) -> Array:
+    def reach(self, depth: Number) -> Array:
         """The distance from the mode at which `log_shape` has fallen to −depth."""
         raise NotImplementedError
 
-    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Any, Array]:
+    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
         """The probability between x and `end` over f(x), as exp(exponent)·factor.
 
         `end` lies `length` away, upwards for `direction` 1 and downwards for −1.
@@ -69,7 +69,7 @@ class Scheduled(Demand):
         low, high = self.bounds()
         return all_finite((self, low, high)) & (low >= 0) & (low < high) & self.is_in_range()
 
-    def mills(self, x: Array) -> tuple[Any, Array]:
+    def mills(self, x: Array) -> tuple[Number, Array]:
         """m as exp(exponent)·factor, since it can overflow.
 
         The top type counts as a hair below `high`, which keeps derivatives finite.
@@ -87,14 +87,14 @@ class Scheduled(Demand):
         mode = self.mode()
         return self._mass(mode, self.low, -1) + self._mass(mode, self.high, 1)
 
-    def bulk(self, extra_depth: Any = 0) -> tuple[Array, Array]:
+    def bulk(self, extra_depth: Number = 0) -> tuple[Array, Array]:
         """The range beyond which lies a negligible probability."""
         mode = self.mode()
         reach = self.reach(depth(mode) + extra_depth)
         return clamp(mode - reach, self.low, self.high), clamp(mode + reach, self.low, self.high)
 
     def expect(
-        self, function: Callable[[Array], Any], start: Array, end: Array, total: Array
+        self, function: Callable[[Array], Number], start: Array, end: Array, total: Array
     ) -> Array:
         """The integral of f times a smooth function, between two columns within the bulk."""
         points, weights = gauss_points(start, end)
@@ -123,27 +123,20 @@ class Scheduled(Demand):
 
     @elementwise
     def pdf(self, x: Array) -> Array:
+        """The density at x."""
         self = self.bounded()
         inside = clamp(x, self.low, self.high)
         return jnp.where(x == inside, jnp.exp(self.log_shape(inside)) / self.total(), 0)
 
     @elementwise
     def cdf(self, x: Array) -> Array:
+        """Prob(ξ ≤ x)."""
         return self.bounded()._probability(x, -1)
 
     @elementwise
     def sf(self, x: Array) -> Array:
         """1 − cdf, with all its digits."""
         return self.bounded()._probability(x, 1)
-
-    @elementwise
-    def quantile(self, p: Array) -> Array:
-        return only_probabilities(p, self.bounded()._inverse(p, 1 - p))
-
-    @elementwise
-    def isf(self, p: Array) -> Array:
-        """The inverse of `sf`."""
-        return only_probabilities(p, self.bounded()._inverse(1 - p, p))
 
     def _mass(self, x: Array, end: Array, direction: int) -> Array:
         exponent, factor = self.area(x, end, direction * (end - x), direction)
@@ -164,7 +157,7 @@ class Scheduled(Demand):
         return jnp.where(is_whole, 1 + (tail - lax.stop_gradient(tail)), tail)
 
     def _inverse(self, below: Array, above: Array) -> Array:
-        is_upper = above < below
+        self, is_upper = self.bounded(), above < below
         tail = jnp.where(is_upper, above, below)
         end, total = jnp.where(is_upper, self.high, self.low), self.total()
         # Close to a bound the density is nearly constant. Elsewhere Newton steps converge from
@@ -191,6 +184,7 @@ def _tail_equation(params: tuple[Scheduled, Array, Array, Array], x: Array) -> L
     return Local(
         value=sign * (log_tail - jnp.log(tail)),
         slope=slope,
+        outputs=lambda step: None,
         curvature=scheduled.score(x) - sign * slope,
         is_short=lambda size: size * slope <= jnp.clip(eps(x) * x * slope, eps(x) ** 0.4, 0.1),
     )

@@ -1,35 +1,46 @@
 """Scheduled demand that is normal within its bounds."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.numerics import normal
 from jaxcontract.numerics.control import has_few_rows
 from jaxcontract.numerics.elementary import clamp, is_double
-from jaxcontract.numerics.pytree import Real, pytree
+from jaxcontract.numerics.pytree import Field, Number, Real, pytree
+
+_DEFAULTS = FAMILIES["scheduled"]["normal"].defaults
 
 
 @pytree
 class TruncatedNormal(Scheduled):
-    """N(mean, std²) conditioned on [low, high].
+    """Scheduled demand: N(mean, std²) conditioned on [low, high].
 
-    By default low = max(0, mean − 4·std) and high = mean + 4·std, and these move under `grad`.
+    Args:
+        mean: Of the normal law before it is cut.
+        std: Likewise, and positive.
+        low: At least 0. By default max(0, mean − 4·std), which moves under `grad`.
+        high: Above `low`. By default mean + 4·std, likewise.
+
+    Example:
+        >>> print(f"{jc.TruncatedNormal(mean=30, std=8).quantile(0.9):.2f}")
+        40.25
     """
 
-    mean: Real = 30.0
-    std: Real = 8.0
-    low: Real = None
-    high: Real = None
+    mean: Field[Real] = _DEFAULTS["mean"]
+    std: Field[Real] = _DEFAULTS["std"]
+    low: Field[Real | None] = _DEFAULTS["low"]
+    high: Field[Real | None] = _DEFAULTS["high"]
 
-    STAND_IN: ClassVar = {"mean": 30.0, "std": 8.0, "low": 0.0, "high": 62.0}
+    STAND_IN: ClassVar = _DEFAULTS | {"low": 0.0, "high": 62.0}
 
     def is_in_range(self) -> Array:
         return self.std > 0
 
-    def bounds(self) -> tuple[Real, Real]:
+    def bounds(self) -> tuple[Array, Array]:
         return (
             jnp.maximum(0, self.mean - 4 * self.std) if self.low is None else self.low,
             self.mean + 4 * self.std if self.high is None else self.high,
@@ -46,7 +57,7 @@ class TruncatedNormal(Scheduled):
     def score(self, x: Array) -> Array:
         return (self.mean - x) / self.std / self.std
 
-    def reach(self, depth: Any) -> Array:
+    def reach(self, depth: Number) -> Array:
         offset = jnp.abs(self.mode() - self.mean) / self.std
         return self.std * 2 * depth / (offset + jnp.sqrt(offset * offset + 2 * depth))
 

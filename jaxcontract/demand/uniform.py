@@ -1,21 +1,30 @@
 """Scheduled demand that is equally likely anywhere within its bounds."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.numerics.pytree import Real, pytree
+from jaxcontract.numerics.pytree import Field, Number, Real, pytree
 
 
 @pytree
 class Uniform(Scheduled):
-    """Uniform on [low, high]."""
+    """Scheduled demand: uniform on [low, high].
 
-    low: Real
-    high: Real
+    Args:
+        low: At least 0.
+        high: Above `low`.
+
+    Example:
+        >>> print(f"{jc.Uniform(low=10, high=50).cdf(20):.2f}")
+        0.25
+    """
+
+    low: Field[Real]
+    high: Field[Real]
 
     STAND_IN: ClassVar = {"low": 10.0, "high": 50.0}
 
@@ -34,8 +43,8 @@ class Uniform(Scheduled):
     def score(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def reach(self, depth: Any) -> Array:
+    def reach(self, depth: Number) -> Array:
         return 2 * (self.high - self.low)
 
-    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Any, Array]:
+    def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
         return 0.0, length

@@ -1,1 +1,1 @@
-"""The market, its policies and their checks, as pure JAX functions."""
+"""The market, its profits and policies, and the solvers."""

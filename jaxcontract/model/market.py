@@ -1,7 +1,8 @@
 """Prices and demand."""
 
+from collections.abc import Mapping
 from dataclasses import field, replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +14,40 @@ from jaxcontract.demand.chi_square import ChiSquare
 from jaxcontract.demand.family import all_finite
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.errors import InputError
-from jaxcontract.model.terms import PRICES, Status
+from jaxcontract.model.terms import INVALID, PRICES, Status
 from jaxcontract.numerics.fusion import together
-from jaxcontract.numerics.pytree import Real, aligned, as_arrays, common_shape, pytree
+from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
+from jaxcontract.system.errors import InputError
+
+_DEFAULTS: Mapping[str, Any] = PRICES
 
 
 @pytree
 class Market:
-    """One market, or a batch of them: all array fields broadcast together.
+    """Prices and demand: one market, or a batch in which all array fields broadcast together.
 
-    Valid prices have r ≥ s > w > c > 0.
+    Every field is a keyword with a default, and the whole is a JAX pytree. Valid prices have
+    r ≥ s > w > c > 0. Nothing is checked until a function is given the market.
+
+    Example:
+        >>> jc.Market(w=[[0.4], [0.5]], bursty=jc.ChiSquare(df=[10, 20, 30])).shape
+        (2, 3)
     """
 
-    r: Real = PRICES["r"]
+    r: Field[Real] = _DEFAULTS["r"]
     """What the device earns for each unit of scheduled demand."""
-    s: Real = PRICES["s"]
+    s: Field[Real] = _DEFAULTS["s"]
     """What it earns for each unit of bursty demand."""
-    w: Real = PRICES["w"]
+    w: Field[Real] = _DEFAULTS["w"]
     """The wholesale price that it pays the database."""
-    c: Real = PRICES["c"]
+    c: Field[Real] = _DEFAULTS["c"]
     """The database's cost for each unit reserved."""
-    min_profit: Real = PRICES["min_profit"]
+    min_profit: Field[Real] = _DEFAULTS["min_profit"]
     """The least profit at which a device accepts a contract."""
     scheduled: Scheduled = field(default_factory=TruncatedNormal)
+    """`TruncatedNormal`, `Uniform` or `Exponential`."""
     bursty: Bursty = field(default_factory=ChiSquare)
+    """`ChiSquare`, `CensoredNormal` or `Rayleigh`."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,3 +106,8 @@ def checked(market: Market) -> Market:
         if getattr(market, name) is None:
             raise InputError(f"Market.{name} must be a number, not None.")
     return as_arrays(market)
+
+
+def is_valid_status(status: Array) -> Array:
+    """Whether a row is within the model, however well it was solved."""
+    return ~jnp.isin(status, np.array(INVALID, status.dtype))

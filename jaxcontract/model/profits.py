@@ -1,22 +1,23 @@
 """Who earns what. Profits are linear in usage, so the same formulas give their expectations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.demand.bursty import Law, served_by
 from jaxcontract.model.market import Market
+from jaxcontract.numerics.pytree import Flag, Number
 
 
 class Usage(NamedTuple):
     """What becomes of a reservation."""
 
-    scheduled: Any
+    scheduled: Number
     """Scheduled demand served, min(K, ξ)."""
-    bursty: Any
+    bursty: Number
     """Bursty demand served, L(K − ξ)."""
-    reserved: Any
+    reserved: Number
     """K."""
 
 
@@ -30,12 +31,12 @@ def network_profit(market: Market, used: Usage) -> Array:
     return market.r * used.scheduled + market.s * used.bursty - market.c * used.reserved
 
 
-def device_value(market: Market, db_bears_risk: Any, used: Usage) -> Array:
+def device_value(market: Market, db_bears_risk: Flag, used: Usage) -> Array:
     """V, the device's profit before its fee. It pays for what it uses, or for all of K."""
     billed = jnp.where(db_bears_risk, used.scheduled + used.bursty, used.reserved)
     return market.r * used.scheduled + market.s * used.bursty - market.w * billed
 
 
-def usage_margin(market: Market, db_bears_risk: Any) -> Array:
+def usage_margin(market: Market, db_bears_risk: Flag) -> Array:
     """b, what one more unit of bursty demand served adds to V."""
     return device_value(market, db_bears_risk, Usage(0.0, 1.0, 0.0))

@@ -1,18 +1,36 @@
 """What `solve` and `item` return."""
 
-from typing import Any
-
-import jax
 import numpy as np
 from jax import Array
 
-from jaxcontract.model.terms import OUTPUTS, Status
-from jaxcontract.numerics.pytree import pytree, static
+from jaxcontract.model.terms import Status
+from jaxcontract.numerics.pytree import is_concrete, pytree, static
+
+
+class Described:
+    """A result that prints its status and fields, one to a line, with arrays cut short."""
+
+    def __repr__(self) -> str:
+        fields = dict(vars(self))
+        words = [f"{name}={fields.pop(name)!r}" for name in ("policy", "risk") if name in fields]
+        title = type(self).__name__ + f"({', '.join(words)})" * bool(words)
+        if not all(map(is_concrete, fields.values())):
+            return f"{title} {vars(self)}"
+        lines = {"status": _statuses(np.asarray(fields.pop("status")))}
+        lines |= {name: _values(np.asarray(each)) for name, each in fields.items()}
+        width = max(map(len, lines))
+        return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in lines.items())])
 
 
 @pytree
-class Solution:
-    """Menus and expected profits. Each field has the market's shape, and a menu one more axis."""
+class Solution(Described):
+    """What `solve` returns. Each field has the market's shape, and a menu one more axis, of types.
+
+    Example:
+        >>> solution = jc.solve(jc.Market(w=[0.4, 0.5]))
+        >>> solution.reservation.shape, solution.status.tolist(), solution.policy
+        ((2, 257), [0, 0], 'contract')
+    """
 
     xi: Array
     """The types, evenly spaced from low to high."""
@@ -21,9 +39,13 @@ class Solution:
     fee: Array
     """P(ξ)."""
     db_profit: Array
+    """The database's, in expectation over ξ."""
     wsd_profit: Array
+    """The device's."""
     network_profit: Array
+    """Their sum."""
     mean_reservation: Array
+    """E K."""
     cutoff: Array
     """The type above which a contract gives a margin. NaN for other policies."""
     error_estimate: Array
@@ -33,34 +55,22 @@ class Solution:
     risk: str = static()
     policy: str = static()
 
-    def __repr__(self) -> str:
-        title = f"Solution(policy={self.policy!r}, risk={self.risk!r})"
-        return describe(title, self, (*OUTPUTS, "xi", "reservation", "fee"))
-
 
 @pytree
-class Item:
-    """The reservation and fee of given types. A type beyond the bounds is `invalid_demand`."""
+class Item(Described):
+    """What `item` returns. All fields have one shape.
+
+    Example:
+        >>> print(jc.Status(int(jc.item(jc.Market(), 100.0).status)))
+        invalid_demand
+    """
 
     reservation: Array
+    """K(ξ)."""
     fee: Array
+    """P(ξ)."""
     status: Array
-
-    def __repr__(self) -> str:
-        return describe("Item", self, ("reservation", "fee"))
-
-
-def describe(title: str, result: Any, names: tuple[str, ...]) -> str:
-    """A result's status and some of its fields, one to a line, with arrays cut short."""
-    leaves = jax.tree.leaves(result)
-    if not all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves) or any(
-        isinstance(leaf, jax.core.Tracer) for leaf in leaves
-    ):
-        return f"{title} {vars(result)}"
-    lines = {"status": _statuses(np.asarray(result.status))}
-    lines |= {name: _values(np.asarray(getattr(result, name))) for name in names}
-    width = max(map(len, lines))
-    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in lines.items())])
+    """Codes of `Status`. A type beyond the bounds is `invalid_demand`."""
 
 
 def _statuses(codes: np.ndarray) -> str:
@@ -79,6 +89,5 @@ def _values(values: np.ndarray) -> str:
     texts = [f"{value:.6g}" for value in shown]
     if values.size > 6:
         texts.insert(2, "...")
-    return f"[{', '.join(texts)}]" + f"  shape {values.shape}" * (
-        values.size > 6 or values.ndim > 1
-    )
+    has_shape = values.size > 6 or values.ndim > 1
+    return f"[{', '.join(texts)}]" + f"  shape {values.shape}" * has_shape

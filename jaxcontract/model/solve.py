@@ -1,8 +1,8 @@
 """The solver's front door."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcontract.demand.scheduled import depth
-from jaxcontract.errors import check_count
+from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.policies.rule import Effort, Rule, Setting
+from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.fusion import together
-from jaxcontract.numerics.pytree import Real, aligned, as_arrays, columns, common_shape
+from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays, columns, common_shape
 from jaxcontract.numerics.rowwise import rowwise
+from jaxcontract.system.errors import check_count
 
 Answers = dict[str, Array]
 Shape = tuple[int, ...]
@@ -38,11 +39,25 @@ def solve(
 ) -> Solution:
     """Each market's menu at evenly spaced types, and its expected profits.
 
-    `risk` says who pays for reserved spectrum that goes unused: `db` or `wsd`. `policy` is
-    `contract`, `cutoff_contract`, `centralized`, `symmetric` or `no_sharing`. A row whose fees need
-    more `types` is marked `inaccurate`.
-
     Works under `jit`, `vmap` and `grad`, in the precision of the market's arrays.
+
+    Args:
+        market: One market, or a batch of any shape.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: `contract`, `cutoff_contract`, `centralized`, `symmetric` or `no_sharing`.
+        types: The length of a menu. A row whose fees need more is marked `inaccurate`.
+
+    Returns:
+        A `Solution` with profits of the market's shape, and menus of that shape plus `(types,)`.
+        A market outside the model gets NaN and a status, and raises nothing.
+
+    Raises:
+        InputError: An option is unknown, or the market's fields are not numbers that broadcast.
+
+    Example:
+        >>> solution = jc.solve(jc.Market(w=[0.4, 0.5]))
+        >>> print(solution.fee.shape, f"{solution.db_profit[1]:.2f}")
+        (2, 257) 31.43
     """
     rule = rule_for(policy, risk)
     answers = _solve(checked(market), rule, check_count("types", types, 2, MOST_TYPES))
@@ -55,7 +70,25 @@ def expectations(market: Market, *, risk: str, policy: str) -> Answers:
 
 
 def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract") -> Item:
-    """The reservation and fee of the types `xi`, which broadcast with the market's fields."""
+    """The reservation and fee of given types. Its fees do not depend on a grid.
+
+    Args:
+        market: One market, or a batch of any shape.
+        xi: Types, which broadcast with the market's fields.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: As in `solve`.
+
+    Returns:
+        An `Item` whose fields have the shape to which the market and `xi` broadcast.
+
+    Raises:
+        InputError: An option is unknown, or the shapes do not broadcast.
+
+    Example:
+        >>> found = jc.item(jc.Market(), 31.0)
+        >>> print(f"{found.reservation:.2f} for {found.fee:.2f}")
+        61.94 for 16.00
+    """
     rule, market, xi = rule_for(policy, risk), checked(market), as_arrays(xi)
     # Axes along which only the type changes become each row's points, so a market is solved once.
     shape = common_shape({"market": market, "xi": xi})
@@ -71,7 +104,7 @@ def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort
     `types` is a number of even types, each row's own types, or None for no menu.
     """
     market, status = market.prepared()
-    answers = apply_rule(Setting.of(together(columns(market))), rule, types, effort)
+    answers = apply_rule(Problem.of(together(columns(market))), rule, types, effort)
     is_valid, verdict = status == Status.OK, answers.pop("status")
     return {
         **{name: jnp.where(is_valid, values.T, jnp.nan).T for name, values in answers.items()},
@@ -79,21 +112,19 @@ def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort
     }
 
 
-def apply_rule(setting: Setting, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
+def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
     """`answer` for valid markets. All solving passes through here, and is judged here."""
-    market, scheduled = setting.market, setting.market.scheduled
+    market, scheduled = problem.market, problem.market.scheduled
     if isinstance(types, int):
-        shares = jnp.asarray(np.linspace(0, 1, types)[None], market.r.dtype)
-        between = scheduled.low + (scheduled.high - scheduled.low) * shares
-        xi: Any = jnp.where(shares == 1, scheduled.high, between)
+        xi = even_types(scheduled.low, scheduled.high, types)
     elif types is not None:
         xi = jnp.where((types >= scheduled.low) & (types <= scheduled.high), types, scheduled.high)
     else:
         xi = None
-    outcome = rule.apply(setting, xi, effort)
+    outcome = rule.apply(problem, xi, effort)
 
     network = network_profit(market, outcome.usage)
-    scale = market.r * setting.top_reservation
+    scale = market.r * problem.top_reservation
     # Besides rounding, expectations leave out the types beyond the bulk.
     floor = 4 * eps(scale) * (scale + jnp.abs(market.min_profit)) + math.exp(-depth(scale)) * scale
     error = lax.stop_gradient(outcome.money_error + market.s * outcome.spectrum_error + floor)
@@ -101,16 +132,17 @@ def apply_rule(setting: Setting, rule: Rule, types: int | Array | None, effort: 
         "db_profit": network - outcome.device_profit,
         "wsd_profit": outcome.device_profit,
         "network_profit": network,
-        "mean_reservation": outcome.usage.reserved,
+        "mean_reservation": jnp.asarray(outcome.usage.reserved),
         "cutoff": outcome.cutoff + jnp.zeros_like(network),
         "error_estimate": error / lax.stop_gradient(scale),
     }
-    is_accurate = (error < setting.money_tolerance) & jnp.isfinite(totals["db_profit"])
-    is_accurate &= outcome.spectrum_error < setting.spectrum_tolerance
+    is_accurate = (error < problem.money_tolerance) & jnp.isfinite(totals["db_profit"])
+    is_accurate &= outcome.spectrum_error < problem.spectrum_tolerance
     verdict = jnp.where(jnp.isnan(error), Status.NOT_CONVERGED, Status.INACCURATE)
     totals["status"] = jnp.where(is_accurate, Status.OK, verdict).astype(np.int8)
-    menus = {} if xi is None else {"xi": xi, "reservation": outcome.reservation, "fee": outcome.fee}
-    return {name: total[:, 0] for name, total in totals.items()} | menus
+    menus = {"xi": xi, "reservation": outcome.reservation, "fee": outcome.fee}
+    menu = {name: values for name, values in menus.items() if values is not None}
+    return {name: total[:, 0] for name, total in totals.items()} | menu
 
 
 def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
@@ -163,11 +195,13 @@ def _from_rows(found: Item, shape: Shape, order: Shape) -> Item:
     )
 
 
-def _by_platform(function: Any, rows: Any, rule: Rule, points: int) -> Answers:
+def _by_platform(
+    function: Callable[[PyTree, bool], Answers], rows: PyTree, rule: Rule, points: int
+) -> Answers:
     most = max(1, _CPU_CHUNK_POINTS // max(points, DEFAULT_TYPES))
 
     @rowwise
-    def in_chunks(given: tuple[Any, Rule]) -> Answers:
+    def in_chunks(given: tuple[PyTree, Rule]) -> Answers:
         if len(jax.tree.leaves(given)[0]) <= most:
             return function(given, False)
         return lax.platform_dependent(

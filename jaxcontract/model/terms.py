@@ -26,19 +26,20 @@ SIMULATION_SIZES = {
 }
 """Each size's default, least and most."""
 
-OUTPUTS = (
-    "db_profit",
-    "wsd_profit",
-    "network_profit",
-    "mean_reservation",
-    "cutoff",
-    "error_estimate",
-)
+PROFITS = ("db_profit", "wsd_profit", "network_profit")
+OUTPUTS = (*PROFITS, "mean_reservation", "cutoff", "error_estimate")
 """The numeric results of each row. `status` follows them."""
+MENUS = ("reservation", "fee")
+"""The results of each type."""
 
 
 class Status(IntEnum):
-    """How a row ended. Results hold the name in lower case, which is also its `str`."""
+    """How a row ended. Arrays hold these codes, and tables the name in lower case.
+
+    Example:
+        >>> print(jc.Status(1), jc.Status["ok"] == 0)
+        invalid_prices True
+    """
 
     OK = 0
     INVALID_PRICES = 1
@@ -57,11 +58,14 @@ class Status(IntEnum):
         return self.name.lower()
 
 
+INVALID = (Status.INVALID_PRICES, Status.INVALID_DEMAND)
+"""The statuses of rows outside the model."""
+
 ADVICE = {
     Status.INVALID_PRICES: "prices must be finite, with r >= s > w > c > 0",
     Status.INVALID_DEMAND: (
-        "demand parameters must be finite, with 0 <= low < high, df from 0.1 to 1e6 (users from "
-        "0.05 to 5e5), and positive std, scale, power, noise and beta"
+        "demand parameters must be finite and in their family's range, such as 0 <= low < high, df "
+        "from 0.1 to 1e6 (users from 0.05 to 5e5), and positive std, scale, power, noise and beta"
     ),
     Status.NOT_CONVERGED: (
         "the solver found no root; do not use these rows, and look for extreme ratios among "

@@ -1,12 +1,14 @@
 """Control flow over a batch of rows."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxcontract.numerics.pytree import PyTree
 
 Value = TypeVar("Value")
 
@@ -28,7 +30,7 @@ def anywhere(mask: Array) -> Array:
 
 
 @anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+def _anywhere_in_batch(size: int, batched: list[bool], mask: Array) -> tuple[Array, bool]:
     return anywhere(mask), False
 
 
@@ -39,7 +41,7 @@ def branch(flag: bool | Array, yes: Callable[[], Value], no: Callable[[], Value]
     return lax.cond(flag, yes, no)
 
 
-def map_blocks(function: Callable[[Any], Value], tree: Any, most_rows: int) -> Value:
+def map_blocks(function: Callable[[PyTree], Value], tree: PyTree, most_rows: int) -> Value:
     """Apply a function of rows to equal blocks of them in turn."""
     rows = len(jax.tree.leaves(tree)[0])
     blocks = -(-rows // most_rows)
@@ -55,7 +57,7 @@ def map_blocks(function: Callable[[Any], Value], tree: Any, most_rows: int) -> V
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:rows], results)
 
 
-def map_first_blocks(function: Callable[[Any], Value], blocks: Any, count: Array) -> Value:
+def map_first_blocks(function: Callable[[PyTree], Value], blocks: PyTree, count: Array) -> Value:
     """`lax.map` that stops after `count` blocks, and leaves zeros for the others."""
 
     @jax.jit  # traced once, for its shapes and for the loop

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxcontract.numerics.control import has_few_rows
+from jaxcontract.numerics.pytree import Number
 
-_BLOCK = 16
 _EXP_SERIES = [1 / math.factorial(n) for n in range(13)]
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 
@@ -31,7 +31,7 @@ def is_double(x: Array) -> bool:
     return x.dtype == np.float64
 
 
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Number], x: Array) -> Array:
     """The sum of coefficients[n]·xⁿ.
 
     Horner's rule would leave the processor waiting for each step, so a long polynomial is split
@@ -43,16 +43,7 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
-    return total
-
-
-def chebyshev_sum(coefficients: Array, x: Array) -> Array:
-    """Each row's Chebyshev series at that row's points, by Clenshaw's recurrence."""
-    first, *others = jnp.split(coefficients, coefficients.shape[1], axis=1)
-    twice, near, far = 2 * x, jnp.zeros_like(x), jnp.zeros_like(x)
-    for coefficient in reversed(others):
-        near, far = twice * near + (coefficient - far), near
-    return x * near + (first - far)
+    return cast(Array, total)  # a constant stays one, and broadcasts
 
 
 def transform(values: Array, matrix: NDArray[np.float64]) -> Array:
@@ -90,28 +81,19 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def clamp(x: Array, low: Any, high: Any) -> Array:
+def clamp(x: Array, low: Number, high: Number) -> Array:
     """`jnp.clip`, except that a value on a bound keeps its whole derivative."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def nan_with(value: Array, source: Array) -> Array:
+    """`value`, but NaN wherever `source` is, so that a root which was not found spoils its row.
+
+    0·NaN is NaN. Unlike a selection, the product leaves derivatives as they are at no cost.
+    """
+    return value + 0 * source
 
 
 def row_sum(values: Array) -> Array:
     """The sum of each row, as a column. On a CPU a product is several times as fast as `sum`."""
     return transform(values, np.ones((values.shape[1], 1)))
-
-
-def running_sum(values: Array) -> Array:
-    """The cumulative sum along each row."""
-    return lax.platform_dependent(values, cpu=_blocked_sum, default=lambda v: jnp.cumsum(v, axis=1))
-
-
-def _blocked_sum(values: Array) -> Array:
-    # Products with a triangle of ones vectorise, and XLA's own cumulative sum does not.
-    rows, length = values.shape
-    if length <= _BLOCK:
-        return transform(values, np.triu(np.ones((length, length))))
-    blocks = -(-length // _BLOCK)
-    padded = jnp.pad(values, ((0, 0), (0, blocks * _BLOCK - length)))
-    within = _blocked_sum(padded.reshape(-1, _BLOCK)).reshape(rows, blocks, _BLOCK)
-    before = jnp.pad(_blocked_sum(within[:, :-1, -1]), ((0, 0), (1, 0)))
-    return (within + before[..., None]).reshape(rows, blocks * _BLOCK)[:, :length]

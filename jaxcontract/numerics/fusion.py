@@ -5,7 +5,7 @@ needs it. JAX 0.10 ignores `optimization_barrier` for this.
 """
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ Tree = TypeVar("Tree")
 @jax.custom_jvp
 @jax.jit
 def once(x: Array) -> Array:
-    """x, computed a single time. XLA never repeats a division."""
+    """x, computed a single time. XLA never repeats a division, so this divides by a 1 that the
+    compiler cannot see through."""
     return lax.platform_dependent(x, cpu=lambda x: x / jnp.where(x == x, 1, x), default=lambda x: x)
 
 
@@ -41,11 +42,11 @@ def together(tree: Tree) -> Tree:
 
 
 @partial(together.defjvp, symbolic_zeros=True)
-def _together_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return together(*primals), *tangents
+def _together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+    return together(*primals), tangents[0]
 
 
-def _larger_of_two(leaves: list[Array]) -> Any:
+def _larger_of_two(leaves: list[Array]) -> list[Array]:
     pairs = [jnp.broadcast_to(leaf, (2, *leaf.shape)) for leaf in leaves]
     least = [np.array(False if leaf.dtype == bool else -np.inf, leaf.dtype) for leaf in leaves]
     return lax.reduce(pairs, least, lambda a, b: list(map(lax.max, a, b)), (0,))

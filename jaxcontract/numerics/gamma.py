@@ -8,7 +8,6 @@ import math
 from functools import cache, partial
 from itertools import accumulate
 from operator import mul
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxcontract.numerics.control import anywhere, branch, has_few_rows
 from jaxcontract.numerics.elementary import is_double, polynomial
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.normal import mills_ratio
+from jaxcontract.numerics.pytree import Number
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 _STIRLING_FROM = 8
@@ -86,7 +86,9 @@ def _tail_ratio(a: Array, u: Array, exp_u: Array, switch: Array) -> Array:
 tail_ratio = jax.custom_jvp(_tail_ratio)
 
 
-def _tail_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _tail_ratio_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]
+) -> tuple[Array, Array]:
     # Forward mode for the shape, so that reverse mode stores no term of any expansion.
     (a, u, exp_u, switch), (da, du, _, _) = primals, tangents
     if isinstance(da, SymbolicZero):
@@ -136,7 +138,7 @@ def _continued_fraction(a: Array, exp_u: Array) -> Array:
 def _uniform(a: Array, u: Array) -> Array:
     """Temme's expansion about the normal tail, summed as Gil, Segura and Temme (2012) do."""
     taylor = _temme_series()
-    coefficients: list[Any] = [0.0, 0.0]
+    coefficients: list[Number] = [0.0, 0.0]
     inverse = 1 / a
     for n in reversed(range(_UNIFORM_TERMS)):
         coefficients.insert(0, taylor[n + 1] + (n + 2) * inverse * coefficients[1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,43 +11,70 @@ from jax import Array, lax
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.pytree import Number, PyTree
 from jaxcontract.numerics.rowwise import split, varying
 
 _MOST_STEPS = 100
 _FREE_STEPS = 12
 """After this many steps every other one bisects, so that no cycle can use up the rest."""
 
+Params = TypeVar("Params")
+Wanted = TypeVar("Wanted")
 
-class Local(NamedTuple):
+
+class Local(NamedTuple, Generic[Wanted]):
     """What is known of an equation at one point. Its value is negative left of the root."""
 
     value: Array
     slope: Array
     is_short: Callable[[Array], Array]
     """Whether a step of this size lands close enough to the root to be the last."""
-    curvature: Array | None = None
-    """The second derivative over the first. With it steps are Halley's, and converge cubically."""
-    noise: Any = 0.0
-    """The rounding error of the value, within which no further step can help."""
-    outputs: Callable[[Any], Any] = lambda step: None
+    outputs: Callable[[Array], Wanted]
     """Whatever else is wanted at the root, as a function of the last step towards it.
 
     Only through that step does an output's derivative see the root move.
     """
+    curvature: Array | None = None
+    """The second derivative over the first. With it steps are Halley's, and converge cubically."""
+    noise: Number = 0.0
+    """The rounding error of the value, within which no further step can help."""
 
 
-class Root(NamedTuple):
+class Root(NamedTuple, Generic[Wanted]):
     x: Array
     """NaN where no root was found. The last step is then NaN too."""
-    outputs: Any
+    outputs: Wanted
     is_on_bound: Array
     """Where the root lies beyond a bound, at which x has stopped."""
 
 
-Equation = Callable[[Any, Array], Local]
+Equation: TypeAlias = Callable[[Params, Array], Local[Wanted]]
 
 
-def find_root(equation: Equation, params: Any, *, start: Array, lower: Any, upper: Any) -> Root:
+class _Bracket(NamedTuple):
+    x: Array
+    """The next point to try."""
+    left: Array
+    """The nearest point known to lie on that side of the root, like the next."""
+    right: Array
+
+
+class _Search(NamedTuple):
+    steps: Array
+    bracket: _Bracket
+    is_busy: Array
+    """Whether any element needs another step."""
+    root: Root
+
+
+def find_root(
+    equation: Equation[Params, Wanted],
+    params: Params,
+    *,
+    start: Array,
+    lower: Number,
+    upper: Number,
+) -> Root[Wanted]:
     """Solve `equation(params, x).value = 0` for each element, within bounds.
 
     An element's answer does not depend on the others. Derivatives with respect to `params` come
@@ -67,10 +94,10 @@ def _step(local: Local) -> Array:
     return jnp.where(is_settled, 0, -local.value) / jnp.where(is_useful, slope, is_settled)
 
 
-def _search(equation: Equation, params: Any, start: Array, lower: Any, upper: Any) -> Root:
+def _search(equation: Equation, params: PyTree, start: Array, lower: Number, upper: Number) -> Root:
     @jax.jit  # traced once, for its shapes and for the loop
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, left, right = state
+    def iterate(steps: Array, bracket: _Bracket) -> _Search:
+        x, left, right = bracket
         local = equation(params, x)
         step = _step(local)
         is_left, is_last = step > 0, local.is_short(jnp.abs(step)) | (step == 0) | jnp.isnan(step)
@@ -83,38 +110,39 @@ def _search(equation: Equation, params: Any, start: Array, lower: Any, upper: An
         # A step may try a bound once. After that, the bracket's ends are points already seen.
         below, above = jnp.where(step > 0, x, left), jnp.where(step > 0, right, x)
         target = jnp.clip(x + step, lower, upper)
-        is_free = (count < _FREE_STEPS) | (count % 2 == 0)
+        is_free = (steps < _FREE_STEPS) | (steps % 2 == 0)
         is_safe = is_free & (target > below) & (target < above)
         middle = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
         # A finished element stays where it is, so later rounds give it the same answer again.
         following = jnp.where(is_busy, jnp.where(is_safe, target, middle), x)
         root = Root(x + last, local.outputs(last), is_on_bound)
-        *bracket, is_busy, root = together((following, below, above, is_busy, root))
-        return count + 1, *bracket, anywhere(is_busy), root
+        bracket, is_busy, root = together((_Bracket(following, below, above), is_busy, root))
+        return _Search(steps + 1, bracket, anywhere(is_busy), root)
 
     far = jnp.full_like(start, jnp.inf)
-    first = jnp.int32(0), jnp.clip(start, lower, upper), -far, far
-    *_, busy, blank = jax.tree.map(
-        lambda leaf: lax.full_like(start, 1, leaf.dtype, leaf.shape), jax.eval_shape(iterate, first)
+    steps, bracket = jnp.int32(0), _Bracket(jnp.clip(start, lower, upper), -far, far)
+    ones = jax.tree.map(
+        lambda leaf: lax.full_like(start, 1, leaf.dtype, leaf.shape),
+        jax.eval_shape(iterate, steps, bracket),
     )
     return lax.while_loop(
-        lambda state: state[4] & (state[0] < _MOST_STEPS),
-        lambda state: iterate(state[:4]),
-        (*first, busy, blank),
-    )[-1]
+        lambda search: search.is_busy & (search.steps < _MOST_STEPS),
+        lambda search: iterate(search.steps, search.bracket),
+        ones._replace(steps=steps, bracket=bracket),
+    ).root
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(equation: Equation, params: Any, root: Root) -> Root:
+def _following(equation: Equation, params: PyTree, root: Root) -> Root:
     """The root as it is, but moving with `params`."""
     return root
 
 
 @partial(_following.defjvp, symbolic_zeros=True)
-def _implicit(equation: Equation, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _implicit(equation: Equation, primals: PyTree, tangents: PyTree) -> tuple[Root, Root]:
     root = _following(equation, *primals)  # differentiable in turn, which gives higher derivatives
 
-    def evaluate(params: Any, step: Array) -> tuple[tuple[Array, Any], Array]:
+    def evaluate(params: PyTree, step: Array) -> tuple[tuple[Array, PyTree], Array]:
         local = equation(params, root.x)
         return (local.value, local.outputs(step)), local.slope
 

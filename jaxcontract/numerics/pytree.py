@@ -1,24 +1,50 @@
-"""Frozen dataclasses that JAX can see into, and the reshaping of all their arrays at once."""
+"""Arrays as users give them, and the frozen records in which JAX carries them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.tree_util import KeyPath
+from jax.typing import ArrayLike
 
-from jaxcontract.errors import InputError
+from jaxcontract.system.errors import InputError
+
+Real: TypeAlias = ArrayLike | Sequence[float]
+"""A number or an array of them, as a user gives it."""
+Number: TypeAlias = float | Array
+"""An array, or a constant that costs the compiler nothing."""
+Flag: TypeAlias = bool | Array
+"""A switch that is data, so that one compiled program serves both of its settings."""
+PyTree: TypeAlias = Any
+"""Arrays in any nest of containers, which Python's types cannot describe."""
+Structure: TypeAlias = Any
+"""A pytree without its arrays: JAX's `PyTreeDef`, which type checkers cannot see into."""
 
 Tree = TypeVar("Tree")
+_Given = TypeVar("_Given", contravariant=True)
 
-Real = Any
-"""A number or an array of them, as a user gives it."""
+
+class Field(Generic[_Given]):
+    """For type checkers: a field that takes what a user gives, and is an array in the solver."""
+
+    def __get__(self, record: object, owner: type) -> Array:
+        raise NotImplementedError
+
+    def __set__(self, record: object, value: _Given) -> None:
+        raise NotImplementedError
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field,))
 def pytree(cls: type[Tree]) -> type[Tree]:
     """Make a class a frozen, keyword-only dataclass whose fields are a pytree's children."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, kw_only=True, eq=False)(cls))
+    has_repr = cls.__repr__ is not object.__repr__
+    record = dataclass(frozen=True, kw_only=True, eq=False, repr=not has_repr)(cls)
+    return jax.tree_util.register_dataclass(record)
 
 
 def static() -> Any:
@@ -26,10 +52,10 @@ def static() -> Any:
     return field(metadata={"static": True})
 
 
-def as_arrays(tree: Tree) -> Tree:
+def as_arrays(tree: PyTree) -> PyTree:
     """Every field as something that `jit` takes, be it a list, a Series or a large integer."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: KeyPath, leaf: object) -> ArrayLike:
         if isinstance(leaf, jax.Array | float):
             return leaf
         if isinstance(leaf, int):
@@ -45,7 +71,7 @@ def as_arrays(tree: Tree) -> Tree:
     return jax.tree.map_with_path(convert, tree, is_leaf=lambda leaf: isinstance(leaf, list))
 
 
-def common_shape(tree: Any) -> tuple[int, ...]:
+def common_shape(tree: PyTree) -> tuple[int, ...]:
     """The shape to which all arrays broadcast."""
     leaves = jax.tree.leaves_with_path(as_arrays(tree))
     try:
@@ -62,7 +88,7 @@ def common_shape(tree: Any) -> tuple[int, ...]:
         ) from None
 
 
-def aligned(tree: Tree) -> Tree:
+def aligned(tree: PyTree) -> PyTree:
     """Every array with the same rank and the same floating type, of 32 bits at least."""
     rank = len(common_shape(tree))
     dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
@@ -72,3 +98,8 @@ def aligned(tree: Tree) -> Tree:
 def columns(tree: Tree) -> Tree:
     """Every array flattened to the shape (rows, 1)."""
     return jax.tree.map(lambda leaf: leaf.reshape(-1, 1), tree)
+
+
+def is_concrete(leaf: object) -> bool:
+    """Whether this is an array with values, and no tracer or placeholder."""
+    return isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(leaf, Tracer)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,10 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
 from jaxcontract.numerics.control import anywhere
-from jaxcontract.numerics.elementary import (
-    chebyshev_sum,
-    clamp,
-    row_sum,
-    running_sum,
-    safe_sqrt,
-    transform,
-)
+from jaxcontract.numerics.elementary import clamp, row_sum, safe_sqrt, transform
+from jaxcontract.numerics.pytree import Number
 
-NODES, _TAIL = 64, 4
+NODES, _TAIL, _BLOCK = 64, 4, 16
 _SQUEEZE = 1.6
 """Lobatto's nodes crowd a panel's ends. A sinh of this strength moves them towards its middle."""
 _LAST_SHARE, _LEAST_SHARE = 0.5, 0.015
@@ -85,7 +79,7 @@ def integrate(
     start: Array,
     end: Array,
     *,
-    allowed: Sequence[Any],
+    allowed: Sequence[Number],
     attempts: int | Array,
     first_width: Array | None = None,
     points: Array | None = None,
@@ -148,7 +142,7 @@ def integrate_below(
     start: Array,
     end: Array,
     *,
-    allowed: Sequence[Any],
+    allowed: Sequence[Number],
     attempts: int | Array,
 ) -> Integral:
     """`integrate` for functions of x and z = peak − x ≥ 0 that may hold a fractional power of z.
@@ -197,3 +191,29 @@ def cumulative_trapezoid(x: Array, y: Array, slope: Array) -> tuple[Array, Array
         error += h * jnp.abs(y[:, -1:] - y[:, -3:-2] - h * slopes / 3) / 2
         bound = jnp.where(x[:, -3:-2] > x[:, :1], error, bound)
     return total, lax.stop_gradient(bound)
+
+
+def running_sum(values: Array) -> Array:
+    """The cumulative sum along each row."""
+    return lax.platform_dependent(values, cpu=_blocked_sum, default=lambda v: jnp.cumsum(v, axis=1))
+
+
+def _blocked_sum(values: Array) -> Array:
+    # Products with a triangle of ones vectorise, and XLA's own cumulative sum does not.
+    rows, length = values.shape
+    if length <= _BLOCK:
+        return transform(values, np.triu(np.ones((length, length))))
+    blocks = -(-length // _BLOCK)
+    padded = jnp.pad(values, ((0, 0), (0, blocks * _BLOCK - length)))
+    within = _blocked_sum(padded.reshape(-1, _BLOCK)).reshape(rows, blocks, _BLOCK)
+    before = jnp.pad(_blocked_sum(within[:, :-1, -1]), ((0, 0), (1, 0)))
+    return (within + before[..., None]).reshape(rows, blocks * _BLOCK)[:, :length]
+
+
+def chebyshev_sum(coefficients: Array, x: Array) -> Array:
+    """Each row's Chebyshev series at that row's points, by Clenshaw's recurrence."""
+    first, *others = jnp.split(coefficients, coefficients.shape[1], axis=1)
+    twice, near, far = 2 * x, jnp.zeros_like(x), jnp.zeros_like(x)
+    for coefficient in reversed(others):
+        near, far = twice * near + (coefficient - far), near
+    return x * near + (first - far)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
+
+from jaxcontract.numerics.pytree import PyTree, Structure
 
 Tree = TypeVar("Tree")
 Value = TypeVar("Value")
@@ -29,7 +31,7 @@ def rowwise(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
     wrapped = jax.custom_jvp(lambda tree: batched(tree))
 
     @batched.def_vmap
-    def as_more_rows(size: int, is_mapped: list[Tree], tree: Tree) -> tuple[Value, Any]:
+    def as_more_rows(size: int, is_mapped: list[Tree], tree: Tree) -> tuple[Value, PyTree]:
         def merge(leaf: Array, has_axis: bool) -> Array:
             whole = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
             return whole.reshape(size * whole.shape[1], *whole.shape[2:])
@@ -43,7 +45,7 @@ def rowwise(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
         places, changes = varying(*tangents)
         value, slopes = rowwise(lambda tree: _with_slopes(function, tree, places))(*primals)
 
-        def total(result: Array, by_argument: tuple[Array, ...] | None) -> Any:
+        def total(result: Array, by_argument: tuple[Array, ...] | None) -> Array | np.ndarray:
             if by_argument is None:
                 return np.zeros(result.shape, jax.dtypes.float0)
             pairs = zip(by_argument, changes, strict=True)
@@ -56,7 +58,7 @@ def rowwise(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
     return wrapped
 
 
-def varying(tangent: Any) -> tuple[list[int], list[Array]]:
+def varying(tangent: PyTree) -> tuple[list[int], list[Array]]:
     """The places of the leaves that have a tangent, and those tangents."""
     leaves = jax.tree.leaves(tangent)
     places = [at for at, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
@@ -74,11 +76,13 @@ def split(tree: Tree, places: list[int]) -> tuple[Callable[[list[Array]], Tree],
     return rebuilt, [leaves[at] for at in places]
 
 
-def _with_slopes(function: Callable[[Any], Any], tree: Any, places: list[int]) -> tuple[Any, Any]:
+def _with_slopes(
+    function: Callable[[PyTree], PyTree], tree: PyTree, places: list[int]
+) -> tuple[PyTree, PyTree]:
     """The value, and for each of its float arrays the slope along each of these leaves."""
     rebuilt, points = split(tree, places)
 
-    def along(units: list[Array]) -> tuple[Any, Any]:
+    def along(units: list[Array]) -> tuple[PyTree, PyTree]:
         value, slope = jax.jvp(lambda points: function(rebuilt(points)), (points,), (units,))
         return value, jax.tree.map(lambda a: None if a.dtype == jax.dtypes.float0 else a, slope)
 
@@ -101,7 +105,9 @@ def _traced_once(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
     """`jit` would run the function's Python again inside each transformation."""
 
     @cache
-    def program(structure: Any, *shapes: Any) -> tuple[Callable[..., Any], Any]:
+    def program(
+        structure: Structure, *shapes: jax.ShapeDtypeStruct
+    ) -> tuple[Callable[..., list[Array]], Structure]:
         # Derivative rules run with the mesh set, and reuse only what was traced likewise.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             tree = structure.unflatten(shapes)

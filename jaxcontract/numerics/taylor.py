@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any
 
 from jax import Array
+
+from jaxcontract.numerics.pytree import Number
 
 Series = list[Array]
 
 
-def product_term(f: Sequence[Any], g: Sequence[Any], k: int) -> Array:
+def product_term(f: Sequence[Number], g: Series, k: int) -> Array:
     """Coefficient k of f·g. Coefficients that a list lacks count as zero."""
     return reduce(add, (f[j] * g[k - j] for j in range(k + 1) if j < len(f) and k - j < len(g)))
 
@@ -29,7 +30,9 @@ def antiderivative(value: Array, slope: Series) -> Series:
     return [value, slope[0], *(slope[k] * (1 / (k + 1)) for k in range(1, len(slope)))]
 
 
-def growing(value: Array, rate: Sequence[Any], order: int, source: Any = None) -> Series:
+def growing(
+    value: Array, rate: Sequence[Number], order: int, source: Array | None = None
+) -> Series:
     """The y with y(0) = value and y′ = rate·y + source, for a constant source."""
     y = [value, rate[0] * value if source is None else rate[0] * value + source]
     for k in range(1, order):

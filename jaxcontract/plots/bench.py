@@ -4,7 +4,7 @@ from itertools import groupby
 
 from matplotlib.figure import Figure
 
-from jaxcontract.batch.bench import BenchReport
+from jaxcontract.jobs.bench import BenchReport
 from jaxcontract.plots.style import COLORS, MARKERS, PLAIN, new_figure, tidy
 
 

@@ -4,8 +4,9 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcontract.batch.files import check_destination, check_outside_results, reason
-from jaxcontract.errors import InputError, JobError
+from jaxcontract.store.destination import check_destination, check_outside_results
+from jaxcontract.system.errors import InputError, JobError
+from jaxcontract.system.files import reason
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

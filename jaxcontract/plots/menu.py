@@ -3,15 +3,16 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcontract.batch.block import MENUS
-from jaxcontract.batch.columns import label_names
-from jaxcontract.batch.labels import with_printed
-from jaxcontract.batch.parameters import PARAMETERS
-from jaxcontract.batch.results import Results, menus_of
-from jaxcontract.batch.settings.factors import axis_names
-from jaxcontract.errors import InputError
-from jaxcontract.plots.style import policy_style, tidy
-from jaxcontract.text import brief
+from jaxcontract.model.terms import MENUS
+from jaxcontract.plots.style import line_style, tidy
+from jaxcontract.plots.words import meaning, phrase
+from jaxcontract.results.results import Results
+from jaxcontract.results.rows import menus_of
+from jaxcontract.settings.factors import axis_names
+from jaxcontract.settings.parameters import PARAMETERS
+from jaxcontract.store.columns import label_names
+from jaxcontract.system.errors import InputError
+from jaxcontract.tables.labels import with_printed
 
 
 def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[Axes], list[str]]:
@@ -29,16 +30,13 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
     if results.options.menus:
         menus = menus_of(table, results.options.types)
     else:
-        from jaxcontract.batch.sweep import sweep
+        from jaxcontract.jobs.sweep import sweep
 
         given = {name: setting[name] for name in PARAMETERS if setting.get(name) is not None}
         menus = sweep(given, menus=True, progress=False).menus()
 
     xi, reservation, fee = (each[0] for each in menus)
-    curves = [
-        (xi, reservation, "Scheduled demand ξ", "Reservation K"),
-        (reservation, fee, "Reservation K", "Fee P"),
-    ]
+    curves = [(xi, reservation, "xi", "reservation"), (reservation, fee, *MENUS)]
     if isinstance(target, Figure):
         target.set_size_inches(9, 4)
         panels = list(target.subplots(1, 2))
@@ -46,15 +44,13 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
         panels, curves = [target], curves[1:]
     # No line may bridge the jump at the cutoff, since no item lies in between.
     below = 0 if setting["cutoff"] is None else int((xi < setting["cutoff"]).sum())
-    style = policy_style(setting["policy"], setting["risk"])
-    for ax, (x, y, x_label, y_label) in zip(panels, curves, strict=True):
+    style = line_style(setting["policy"], setting["risk"])
+    for ax, (x, y, x_name, y_name) in zip(panels, curves, strict=True):
         for part in (slice(below), slice(below, None)):
             if len(x[part]):
                 ax.plot(x[part], y[part], markevery=max(1, len(xi) // 12), markersize=4, **style)
-        ax.set(xlabel=x_label, ylabel=y_label)
+        ax.set(xlabel=meaning(x_name), ylabel=meaning(y_name))
         tidy(ax)
     swept = [name for axis in results.sweep["axes"] for name in axis_names(axis)]
     names = dict.fromkeys(["row", "policy", "risk", *swept])
-    return panels, [
-        f"{name} = {brief(setting[name], 6)}" for name in names if setting[name] is not None
-    ]
+    return panels, [phrase(name, setting[name]) for name in names if setting[name] is not None]

@@ -8,24 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from jaxcontract.batch.results import Results, open_results
-from jaxcontract.errors import InputError
 from jaxcontract.plots.menu import draw_menu
-from jaxcontract.plots.style import (
-    COLORS,
-    MARKERS,
-    PLAIN,
-    add_legend,
-    axis_label,
-    policy_style,
-    risk_style,
-    tidy,
-)
-from jaxcontract.plots.view import View, choose_view
-from jaxcontract.text import brief, cell
+from jaxcontract.plots.style import PLAIN, add_legend, line_style, tidy
+from jaxcontract.plots.view import Choices, View, choose_view
+from jaxcontract.plots.words import axis_label, phrase, value_words
+from jaxcontract.results.results import Results, open_results
+from jaxcontract.system.errors import InputError
 
 _MOST_LINES_IN_A_PANEL = 10
 
@@ -38,46 +31,50 @@ def plot(
     color: str | None = None,
     row: int | None = None,
     ax: Axes | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    **more_fixed: Any,
-) -> Any:
-    """Draw results or a folder of them, and return the Axes, or an array of several panels.
+    fixed: Mapping[str, object] | None = None,
+    **more_fixed: object,
+) -> Axes | np.ndarray:
+    """Draw results. Rows that are not `ok` are left blank, and nothing is averaged.
 
-    One swept parameter gives lines, two a heat map, and a sampled design a scatter. `y` is a result
-    to draw, or a second parameter, and then `color` is the result. `row` draws that row's menu.
-    Keywords such as `c=0.2` hold other parameters fixed. Rows that are not `ok` are left blank.
+    One swept parameter gives lines, two a heat map, and a sampled design a scatter.
+
+    Args:
+        results: `Results`, or a folder of them.
+        x: The column on the horizontal axis.
+        y: A result to draw, or a second parameter for a map.
+        color: The result that colours a map.
+        row: Draw the menu of this row instead.
+        ax: Matplotlib Axes to draw on. By default pyplot gets a new figure.
+        fixed: Columns to hold at one value each.
+        **more_fixed: The same as keywords, such as `c=0.2`.
+
+    Returns:
+        The Axes, or an array of them for several panels.
+
+    Raises:
+        InputError: A column or value is unknown, or the picture needs more than the one `ax`.
+
+    Example:
+        >>> jc.plot(jc.sweep({"w": [0.3, 0.4, 0.5]}), y="network_profit").get_ylabel()
+        'Network profit (network_profit)'
     """
     results = results if isinstance(results, Results) else open_results(results)
-    if ax is None:
-        from matplotlib import pyplot
+    from matplotlib import pyplot
 
-        target: Axes | Figure = pyplot.figure(layout="constrained")
-    else:
-        target = ax
-    panels = draw(
-        results, target, x=x, y=y, color=color, row=row, fixed={**(fixed or {}), **more_fixed}
-    )
+    target = pyplot.figure(layout="constrained") if ax is None else ax
+    panels = draw(results, target, Choices(x, y, color, {**(fixed or {}), **more_fixed}), row)
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 
-def draw(
-    results: Results,
-    target: Axes | Figure,
-    *,
-    x: str | None,
-    y: str | None,
-    color: str | None,
-    row: int | None,
-    fixed: Mapping[str, Any],
-) -> list[Axes]:
+def draw(results: Results, target: Axes | Figure, choices: Choices, row: int | None) -> list[Axes]:
     if row is not None or results.total_rows == 1:
-        if x or y or color or fixed:
+        if any(choices):
             raise InputError(
                 "A menu is drawn for one row, so x, y, color and fixed values do not apply."
             )
         panels, notes = draw_menu(results, row or 0, target)
     else:
-        view = choose_view(results, x, y, color, fixed)
+        view = choose_view(results, choices)
         panels, notes = _draw_view(view, target), list(view.notes)
         if blank := int((view.table["status"] != "ok").sum()):
             notes.append(f"{blank:,} row{'s' * (blank > 1)} not ok, left blank")
@@ -134,7 +131,8 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
     if view.y is not None:
         panels[0].figure.colorbar(colored, ax=panels, label=axis_label(view.value))
     elif len(handles) > 1 and isinstance(target, Figure):
-        target.set_figwidth(target.get_figwidth() + 1.5)
+        longest = max(len(str(each.get_label())) for each in handles)
+        target.set_figwidth(target.get_figwidth() + 0.08 * longest)
         add_legend(target, handles, loc="outside right center", frameon=False)
     elif len(handles) > 1:
         add_legend(target, handles)
@@ -148,33 +146,24 @@ def _groups(table: pd.DataFrame, names: list[str]) -> list[tuple[dict[str, Any],
     return [(dict(zip(names, keys, strict=True)), part) for keys, part in found]
 
 
-def _describe(keys: Mapping[str, Any]) -> str:
-    return ", ".join(
-        value if name == "policy" else f"{name} = {cell(value)}" for name, value in keys.items()
-    )
+def _describe(keys: Mapping[str, object]) -> str:
+    ordered = sorted(keys, key=lambda name: name != "policy")
+    return ", ".join(phrase(name, keys[name]) for name in ordered)
 
 
-def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[Any]:
+def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[Line2D]:
     x = view.x or "row"
     is_numeric = pd.api.types.is_numeric_dtype(table[x])
     categories = pd.Index([] if is_numeric else view.table[x].unique())
     colored = [name for name in names if name != "risk"]
     colors = [keys for keys, _ in _groups(view.table, colored)]
-    handles: list[Any] = []
+    handles: list[Line2D] = []
     for keys, part in _groups(table, names):
-        if colored == ["policy"]:
-            style = policy_style(keys["policy"], keys.get("risk"))
-        else:
-            place = (
-                colors.index({name: keys[name] for name in colored}) if colored else len(handles)
-            )
-            style = {"color": COLORS[place % 8], "marker": MARKERS[(place + place // 8) % 8]}
-            style |= risk_style(keys.get("risk"))
+        place = colors.index({name: keys[name] for name in colored}) if colored else len(handles)
+        style = line_style(keys["policy"] if colored == ["policy"] else place, keys.get("risk"))
         if view.is_scatter or not is_numeric:
-            style |= {
-                "linestyle": "none",
-                "markersize": float(np.clip(70 / len(table) ** 0.5, 1.5, 7)),
-            }
+            size = float(np.clip(70 / len(table) ** 0.5, 1.5, 7))
+            style |= {"linestyle": "none", "markersize": size}
         else:
             part = part.sort_values(x)
             style |= {"markersize": 4, "markevery": _marked(part[view.value].notna().to_numpy())}
@@ -184,7 +173,7 @@ def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[
         ax.update_datalim(np.column_stack([places, np.ones(len(part))]), updatey=False)
     if not is_numeric:
         shown = np.arange(0, len(categories), -(-len(categories) // 40))
-        texts = [brief(each) for each in categories[shown]]
+        texts = [value_words(x, each) for each in categories[shown]]
         ax.set_xticks(shown, texts, rotation=30, ha="right", rotation_mode="anchor", **PLAIN)
     ax.autoscale_view()
     tidy(ax)
@@ -195,27 +184,21 @@ def _marked(is_drawn: np.ndarray) -> list[int]:
     """A dozen points, and any that has no neighbour to make a line with."""
     padded = np.pad(is_drawn, 1)
     is_alone = is_drawn & ~padded[:-2] & ~padded[2:]
-    return np.flatnonzero(
-        is_alone | (np.arange(len(is_drawn)) % max(1, len(is_drawn) // 10) == 0)
-    ).tolist()
+    is_chosen = np.arange(len(is_drawn)) % max(1, len(is_drawn) // 10) == 0
+    return np.flatnonzero(is_alone | is_chosen).tolist()
 
 
-def _map(ax: Axes, view: View, table: pd.DataFrame, norm: Normalize) -> Any:
-    table = table[np.isfinite(table[[view.x, view.y]]).all(axis=1)]
+def _map(ax: Axes, view: View, table: pd.DataFrame, norm: Normalize) -> ScalarMappable:
+    x, y, value = view.x, view.y, view.value
+    table = table[np.isfinite(table[[x, y]]).all(axis=1)]
     if view.is_scatter:
         size = float(np.clip(2e4 / max(len(table), 1), 2, 40))
-        ax.update_datalim(table[[view.x, view.y]].to_numpy())
-        return ax.scatter(
-            table[view.x], table[view.y], size, table[view.value], norm=norm, linewidths=0
-        )
-    grid = table.pivot(index=view.y, columns=view.x, values=view.value)
-    edges = (
-        _edges(each.to_numpy(float), each.name in view.log_axes)
-        for each in (grid.columns, grid.index)
-    )
-    return ax.pcolormesh(
-        *edges, np.ma.masked_invalid(grid.to_numpy(float)), norm=norm, rasterized=True
-    )
+        ax.update_datalim(table[[x, y]].to_numpy())
+        return ax.scatter(table[x], table[y], size, table[value], norm=norm, linewidths=0)
+    grid = table.pivot(index=y, columns=x, values=value)
+    edges = (_edges(each.to_numpy(float), each.name in view.log_axes) for each in grid.axes[::-1])
+    values = np.ma.masked_invalid(grid.to_numpy(float))
+    return ax.pcolormesh(*edges, values, norm=norm, rasterized=True)
 
 
 def _edges(centres: np.ndarray, is_log: bool) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""One look for every picture: a style for each policy, names for the axes, and plain text."""
+"""One look for every picture: a style for each policy, and plain text."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -16,48 +16,24 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a label such as `$x$` is drawn as it was typed."""
 
 
-class Look(NamedTuple):
-    """Colour tells policies apart, and so do the markers in grey print."""
-
-    name: str
-    color: str
-    marker: str
-
-
-POLICY_LOOKS = {
-    "contract": Look("Contract", COLORS[0], "o"),
-    "cutoff_contract": Look("Cutoff contract", COLORS[4], "D"),
-    "centralized": Look("Centralized", COLORS[6], "v"),
-    "symmetric": Look("Symmetric", COLORS[2], "^"),
-    "no_sharing": Look("No sharing", COLORS[1], "s"),
+_POLICY_LOOKS = {
+    "contract": (COLORS[0], "o"),
+    "cutoff_contract": (COLORS[4], "D"),
+    "centralized": (COLORS[6], "v"),
+    "symmetric": (COLORS[2], "^"),
+    "no_sharing": (COLORS[1], "s"),
 }
-
-QUANTITIES = {
-    "r": "Subscriber price",
-    "s": "Random-user price",
-    "w": "Wholesale price",
-    "c": "Reservation cost",
-    "db_profit": "Database profit",
-    "wsd_profit": "Device profit",
-    "network_profit": "Network profit",
-    "xi": "Scheduled demand",
-}
+"""Colour tells policies apart, and so do the markers in grey print."""
 
 
-def axis_label(column: str) -> str:
-    """What a column means, with the name by which it is asked for."""
-    return f"{QUANTITIES[column]} ({column})" if column in QUANTITIES else column
-
-
-def risk_style(risk: str | None) -> dict[str, Any]:
-    """Solid lines and full markers where the database bears the risk; dashed and open otherwise."""
-    return {"linestyle": (0, (4, 2)), "markerfacecolor": "none"} if risk == "wsd" else {}
-
-
-def policy_style(policy: str, risk: str | None = None) -> dict[str, Any]:
-    """The properties of a policy's line."""
-    look = POLICY_LOOKS[policy]
-    return {"color": look.color, "marker": look.marker, **risk_style(risk)}
+def line_style(kind: str | int, risk: str | None = None) -> dict[str, Any]:
+    """For a policy or a line's number. Where the device bears the risk, it is dashed and open."""
+    if isinstance(kind, str):
+        color, marker = _POLICY_LOOKS[kind]
+    else:
+        color, marker = COLORS[kind % 8], MARKERS[(kind + kind // 8) % 8]
+    dashed = {"linestyle": (0, (4, 2)), "markerfacecolor": "none"} if risk == "wsd" else {}
+    return {"color": color, "marker": marker, **dashed}
 
 
 def new_figure(inches: tuple[float, float] = (6.8, 4.4)) -> Figure:

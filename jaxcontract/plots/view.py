@@ -4,26 +4,37 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxcontract.batch.block import MENUS, OUTPUTS, WORDS
-from jaxcontract.batch.columns import label_names
-from jaxcontract.batch.labels import printed
-from jaxcontract.batch.parameters import NUMBERS, canonical
-from jaxcontract.batch.results import Results
-from jaxcontract.batch.settings.factors import axis_length, axis_names, axis_values
-from jaxcontract.errors import InputError, suggest
-from jaxcontract.text import brief, cell
+from jaxcontract.model.terms import MENUS, OUTPUTS
+from jaxcontract.plots.words import phrase
+from jaxcontract.results.results import Results
+from jaxcontract.settings.factors import axis_length, axis_names, axis_values
+from jaxcontract.settings.parameters import NUMBERS, WORDS
+from jaxcontract.store.columns import label_names
+from jaxcontract.system.errors import InputError, suggest
+from jaxcontract.system.text import cell
+from jaxcontract.tables.labels import Column, printed
+from jaxcontract.tables.request import normalised
 
 MOST_LINES = 8
 """A second parameter with up to this many values can get a line for each."""
 _FEW_VALUES = 3
 _MOST_POINTS, _MOST_CELLS_ACROSS = 50_000, 600
 _FEW_FINISHED = 2**22
+
+
+class Choices(NamedTuple):
+    """What the user asked to see."""
+
+    x: str | None = None
+    y: str | None = None
+    color: str | None = None
+    fixed: Mapping[str, object] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,15 +54,11 @@ class View:
     """What was held fixed or left out, for the title."""
 
 
-def choose_view(
-    results: Results, x: str | None, y: str | None, color: str | None, fixed: Mapping[str, Any]
-) -> View:
-    x, y, color = (None if name is None else _column(results, name) for name in (x, y, color))
-    held = {_column(results, name): value for name, value in fixed.items()}
-    if y in OUTPUTS and color is None:
-        y, color, wants_lines = None, y, True
-    else:
-        wants_lines = False
+def choose_view(results: Results, choices: Choices) -> View:
+    x, y, color = (None if name is None else _column(results, name) for name in choices[:3])
+    held = {_column(results, name): value for name, value in choices.fixed.items()}
+    if wants_lines := y in OUTPUTS and color is None:
+        y, color = None, y
     if color is not None and color not in OUTPUTS:
         raise InputError(
             f"Only a result can give the colour, not {color!r}. {suggest(color, OUTPUTS)}"
@@ -59,44 +66,16 @@ def choose_view(
     if (x is not None and x == y) or held.keys() & {x, y}:
         raise InputError("A parameter can be on one axis or be held fixed, but only one of those.")
 
-    axes = results.sweep["axes"]
-    positions, notes = _positions(axes, _finished_positions(results), held, {x, y})
-    table = _fetch(results, _row_numbers(axes, positions))
-    on_grid = {axis["name"] for axis in axes if "name" in axis}
-    for name in held.keys() - on_grid:
-        table = _matching(table, name, _as_stored(held[name], results, name, table))
-        notes.append(f"{name} = {brief(table[name].iloc[0])}")
-    if table.empty:
-        raise InputError("None of the rows to draw is finished yet. Run the sweep's command again.")
-    # A parameter that a row's family does not use is null in results, but still has its place.
-    for axis, place in zip(
-        axes, np.unravel_index(table["row"], [*map(axis_length, axes), 1]), strict=False
-    ):
-        if "name" in axis:
-            table[axis["name"]] = axis_values(axis)[place]
-    table.loc[table["status"] != "ok", [name for name in OUTPUTS if name != "error_estimate"]] = (
-        np.nan
-    )
-
+    axes, (table, notes) = results.sweep["axes"], _rows_to_draw(results, held, {x, y})
     swept = [name for axis in axes for name in axis_names(axis)]
     varying = [name for name in swept if table[name].nunique() > 1]
-    numbers = sorted(
-        (name for name in varying if name in NUMBERS), key=lambda name: -table[name].nunique()
-    )
+    numbers = sorted(filter(NUMBERS.__contains__, varying), key=lambda name: -table[name].nunique())
     groups = [name for name in varying if name in WORDS and name not in (x, y)]
     labels = [name for name in varying if name in label_names(results.columns)]
-    if x is None:
-        has_names = (
-            labels
-            and len(numbers) != 1
-            and len(table) <= 40
-            and not table.duplicated([labels[0], *groups]).any()
-        )
-        x = (
-            labels[0]
-            if has_names and y is None
-            else next((name for name in numbers if name != y), None)
-        )
+    has_names = labels and len(table) <= 40 and not table.duplicated([labels[0], *groups]).any()
+    if x is None and y is None and has_names and len(numbers) != 1:
+        x = labels[0]
+    x = x or next((name for name in numbers if name != y), None)
     if x is None and groups:
         x = groups.pop(groups.index("policy") if "policy" in groups else 0)
     others = [name for name in numbers if name not in (x, y)]
@@ -134,29 +113,47 @@ def choose_view(
     )
 
 
-def _fetch(results: Results, numbers: np.ndarray) -> pd.DataFrame:
-    """A label that can be no place on an axis is its text."""
-    table = results.rows(numbers, [name for name in results.columns if name not in MENUS])
+def _rows_to_draw(
+    results: Results, held: Mapping[str, object], asked: set[str | None]
+) -> tuple[pd.DataFrame, list[str]]:
+    """With notes on what was held or left out. Answers that are not `ok` are NaN."""
+    axes, lengths = results.sweep["axes"], [axis_length(axis) for axis in results.sweep["axes"]]
+    positions, notes = _positions(results, held, asked)
+    numbers = np.ravel(np.ravel_multi_index(np.ix_(*positions), lengths))
+    found = results.rows(numbers, [name for name in results.columns if name not in MENUS])
     for at, name in enumerate(label_names(results.columns), 1):
-        label = table[name]
-        is_exact = (
-            pa.types.is_integer(label.type)
-            and np.nanmax(np.abs(label.to_numpy().astype(float)), initial=0) < 2**53
-        )
-        if not (is_exact or pa.types.is_floating(label.type)):
-            table = table.set_column(at, name, printed(label))
-    return table.to_pandas()
+        if not _fits_an_axis(found[name]):
+            found = found.set_column(at, name, printed(found[name]))
+    table = found.to_pandas()
+    for name in held.keys() - {axis.get("name") for axis in axes}:
+        value = _as_stored(held[name], results, name, table)
+        table = table.iloc[_matches(table[name].to_numpy(), name, value)].copy()
+        notes.append(phrase(name, table[name].iloc[0]))
+    if table.empty:
+        raise InputError("None of the rows to draw is finished yet. Run the sweep's command again.")
+    # A parameter that a row's family does not use is null in results, but still has its place.
+    for axis, place in zip(axes, np.unravel_index(table["row"], lengths), strict=True):
+        if "name" in axis:
+            table[axis["name"]] = axis_values(axis)[place]
+    table.loc[table["status"] != "ok", list(set(OUTPUTS) - {"error_estimate"})] = np.nan
+    return table, notes
+
+
+def _fits_an_axis(label: Column) -> bool:
+    if pa.types.is_integer(label.type):
+        return not (np.abs(label.to_numpy().astype(float)) >= 2**53).any()
+    return pa.types.is_floating(label.type)
 
 
 def _column(results: Results, name: str) -> str:
     known = [column for column in results.columns if column not in MENUS]
-    for candidate in (name, canonical(name)):
+    for candidate in (name, normalised(name)):
         if candidate in known:
             return candidate
     raise InputError(f"The results have no column {name!r}. {suggest(name, known)}")
 
 
-def _finished_positions(results: Results) -> list[Any]:
+def _finished_positions(results: Results) -> list[range | np.ndarray]:
     """Those along each axis. An even choice from all of them could miss a few finished rows."""
     lengths = [axis_length(axis) for axis in results.sweep["axes"]]
     if results.is_finished or not 0 < len(results) <= _FEW_FINISHED:
@@ -165,20 +162,15 @@ def _finished_positions(results: Results) -> list[Any]:
 
 
 def _positions(
-    axes: list[dict[str, Any]], finished: list[Any], held: Mapping[str, Any], asked: set[str | None]
+    results: Results, held: Mapping[str, object], asked: set[str | None]
 ) -> tuple[list[np.ndarray], list[str]]:
     """The positions to draw along each axis. Beyond two numeric axes, the middle value is held."""
+    axes, finished = results.sweep["axes"], _finished_positions(results)
     numeric = [axis for axis in axes if axis.get("name") in NUMBERS and axis["name"] not in held]
     numeric.sort(key=lambda axis: (axis["name"] not in asked, -axis_length(axis)))
-    room = max(
-        2 - sum("name" not in axis for axis in axes), sum(axis["name"] in asked for axis in numeric)
-    )
-    free = numeric[:room]
-    most = (
-        _MOST_CELLS_ACROSS
-        if len(free) + any("name" not in axis for axis in axes) > 1
-        else _MOST_POINTS
-    )
+    unnamed = sum("name" not in axis for axis in axes)
+    free = numeric[: max(2 - unnamed, sum(axis["name"] in asked for axis in numeric))]
+    most = _MOST_CELLS_ACROSS if len(free) + bool(unnamed) > 1 else _MOST_POINTS
     positions, notes = [], []
     for axis, places in zip(axes, finished, strict=True):
         name, length = axis.get("name"), axis_length(axis)
@@ -186,13 +178,9 @@ def _positions(
             found = np.array(places[:_MOST_POINTS])
             notes += [f"first {len(found):,} of {length:,} rows"] * (len(found) < len(places))
         elif name in held or (axis in numeric and axis not in free):
-            values = axis_values(axis)
-            found = (
-                _matches(values, name, held[name])[:1]
-                if name in held
-                else np.array([places[(len(places) - 1) // 2]])
-            )
-            notes.append(f"{name} = {cell(values[found[0]].item())}")
+            values, middle = axis_values(axis), np.array([places[(len(places) - 1) // 2]])
+            found = _matches(values, name, held[name])[:1] if name in held else middle
+            notes.append(phrase(name, values[found[0]].item()))
         else:
             found = np.array(places[:: -(-len(places) // most)])
             notes += [f"{len(found):,} of {length:,} values of {name}"] * (len(found) < len(places))
@@ -200,14 +188,7 @@ def _positions(
     return positions, notes
 
 
-def _row_numbers(axes: list[dict[str, Any]], positions: list[np.ndarray]) -> np.ndarray:
-    numbers = np.zeros(1, np.int64)
-    for axis, places in zip(axes, positions, strict=True):
-        numbers = (numbers[:, None] * axis_length(axis) + places).ravel()
-    return numbers
-
-
-def _as_stored(value: Any, results: Results, name: str, table: pd.DataFrame) -> Any:
+def _as_stored(value: object, results: Results, name: str, table: pd.DataFrame) -> object:
     """A time has many spellings. This is the one that the table has."""
     label = results.rows(table["row"].to_numpy(), [name])[name]
     if pa.types.is_timestamp(label.type) or pa.types.is_duration(label.type):
@@ -216,26 +197,19 @@ def _as_stored(value: Any, results: Results, name: str, table: pd.DataFrame) -> 
     return value
 
 
-def _matching(table: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
-    return table.iloc[_matches(table[name].to_numpy(), name, value)].copy()
-
-
 def _matches(values: np.ndarray, name: str, value: Any) -> np.ndarray:
     if values.dtype.kind in "fiu":
         try:
             number = float(value)
         except (TypeError, ValueError):
             raise InputError(f"Expected one number for {name}, not {value!r}.") from None
-        found = np.flatnonzero(np.isclose(values, number, rtol=1e-9 * (name in NUMBERS), atol=0))
-        if not len(found) and values.dtype.kind == "f":
-            found = np.flatnonzero(np.isclose(values, number, rtol=1e-9, atol=0))
-        nearest = sorted(
-            set(values[np.isfinite(values)].tolist()), key=lambda each: abs(each - number)
-        )
+        is_near = np.isclose(values, number, rtol=1e-9 * (values.dtype.kind == "f"), atol=0)
+        found = np.flatnonzero(values == number if number in values else is_near)
+        nearest = sorted(set(values[np.isfinite(values)].tolist()), key=lambda x: abs(x - number))
         hint = f"The nearest values are {', '.join(map(cell, sorted(nearest[:3])))}."
     else:
         texts = values.astype(str)
-        found = np.flatnonzero(texts == (canonical(value) if name in WORDS else str(value)))
+        found = np.flatnonzero(texts == (normalised(value) if name in WORDS else str(value)))
         hint = suggest(value, np.unique(texts)[:20].tolist())
     if not len(found):
         raise InputError(f"No row has {name} = {value}. {hint}")
@@ -245,6 +219,5 @@ def _matches(values: np.ndarray, name: str, value: Any) -> np.ndarray:
 def _is_grid(table: pd.DataFrame, names: list[str], groups: list[str]) -> bool:
     """Whether each pair of values comes at most once, and most pairs do."""
     pairs = math.prod(table[name].nunique() for name in names)
-    return not table.duplicated([*names, *groups]).any() and pairs < 2 * len(
-        table.drop_duplicates(names)
-    )
+    has_most = pairs < 2 * len(table.drop_duplicates(names))
+    return has_most and not table.duplicated([*names, *groups]).any()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.batch.audit import audit
+from jaxcontract.jobs.audit import audit
 from tests import oracle
 from tests.oracle.settings import REFERENCE
 

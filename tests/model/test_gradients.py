@@ -10,10 +10,10 @@ import pytest
 
 import jaxcontract as jc
 from jaxcontract.demand.catalog import FAMILIES
+from jaxcontract.jobs.bench import market_from
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.solve import _solve
 from tests import oracle
-from tests.helpers import market_from
 
 PRICES = {"r": 1.0, "s": 0.8, "w": 0.5, "c": 0.2, "min_profit": 1.0}
 USUAL = {"scheduled_mean": 30.0, "scheduled_std": 6.0, "bursty_df": 30.0, "bursty_scale": 1.0}

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.batch.bench import workload
-from jaxcontract.batch.block import Options
+from jaxcontract.jobs.bench import workload
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.rule import Effort
 from jaxcontract.model.solve import answer
+from jaxcontract.settings.options import Options
 from tests import agreement, oracle
 
 pytestmark = pytest.mark.kernels("menus")
@@ -76,7 +76,7 @@ def test_a_cutoff_far_out_in_the_tail_is_right_or_handed_on(dtype, most):
     truth = agreement.solved(table, Options(), agreement.general)
     found = agreement.solved(table, Options(dtype=dtype), agreement.marches)
     is_ok = (found["status"] == jc.Status.OK) & (truth["status"] == jc.Status.OK)
-    assert np.maximum(*agreement.gaps(table, found, truth, dtype))[is_ok].max() <= 1
+    assert is_ok.any() and np.maximum(*agreement.gaps(table, found, truth, dtype))[is_ok].max() <= 1
 
 
 def test_the_error_falls_with_the_tenth_power_of_the_cell():

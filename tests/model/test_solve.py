@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
+from jaxcontract.jobs.bench import market_from
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Effort
 from jaxcontract.model.solve import answer
 from tests import oracle
-from tests.helpers import market_from
 
 CASES = pd.DataFrame(
     {
@@ -74,7 +74,6 @@ def test_fees_converge_at_fourth_order():
     assert 3.7 < np.log2(errors[1] / errors[2]) < 4.3 and errors[2] < 1e-6 * truth.money_scale
 
 
-@pytest.mark.slow
 def test_items_at_any_types():
     w, xi = np.array([0.3, 0.5, 0.9]), np.array([0, 18.4, 18.5, 33.3, 62, 62.1, np.nan])
     found = jc.item(jc.Market(w=w[None]), xi[:, None], policy="cutoff_contract")

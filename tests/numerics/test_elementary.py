@@ -8,6 +8,8 @@ from scipy import interpolate, special
 
 from jaxcontract.numerics import elementary, fusion, interpolation, normal
 from jaxcontract.numerics.control import anywhere, map_blocks, map_first_blocks
+from jaxcontract.numerics.elementary import nan_with
+from jaxcontract.numerics.fusion import once, together
 
 RNG = np.random.default_rng(0)
 
@@ -81,3 +83,21 @@ def test_a_branch_stays_a_branch_under_vmap():
         return jax.lax.cond(anywhere(x > 0), jnp.sin, jnp.cos, x)
 
     assert "cond" in str(jax.make_jaxpr(jax.vmap(function))(np.ones((3, 2))))
+
+
+def test_nan_with_passes_on_nothing_but_a_nan():
+    value, source = np.array([1.5, -2, 3]), np.array([7, np.nan, -1e300])
+    np.testing.assert_array_equal(
+        jax.jit(nan_with)(value, source), np.where(np.isnan(source), np.nan, value)
+    )
+    assert jax.grad(nan_with, (0, 1))(1.5, 7.0) == (1, 0)
+
+
+def test_steering_fusion_changes_no_derivative():
+    def steered(x):
+        square, cube = together((x * x, x**3))
+        return (once(square) * cube).sum()
+
+    x = np.array([-2.0, 0, 0.5])
+    np.testing.assert_allclose(jax.jit(jax.grad(steered))(x), 5 * x**4)
+    np.testing.assert_allclose(jax.jit(jax.hessian(steered))(x), np.diag(20 * x**3))

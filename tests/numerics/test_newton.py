@@ -7,7 +7,9 @@ from jaxcontract.numerics.newton import Local, find_root
 
 def arctan(target, x):
     """Plain Newton steps diverge on this from any distant start."""
-    return Local(jnp.arctan(x) - target, 1 / (1 + x * x), lambda size: size < 1e-9)
+    return Local(
+        jnp.arctan(x) - target, 1 / (1 + x * x), lambda size: size < 1e-9, lambda step: None
+    )
 
 
 @jax.jit
@@ -29,7 +31,9 @@ def test_a_bad_element_is_marked_and_changes_no_other():
 
 def test_an_infinite_slope_is_no_sign_of_a_root():
     def equation(target, x):
-        return Local(jnp.sqrt(x) - target, 0.5 / jnp.sqrt(x), lambda size: size < 1e-9)
+        return Local(
+            jnp.sqrt(x) - target, 0.5 / jnp.sqrt(x), lambda size: size < 1e-9, lambda step: None
+        )
 
     assert abs(find_root(equation, 2.0, start=jnp.zeros(()), lower=0.0, upper=9.0).x - 4) < 1e-14
 

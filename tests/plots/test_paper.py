@@ -9,7 +9,7 @@ from jaxcontract.plots.paper import data
 from jaxcontract.plots.paper.figures import write_figures
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.kernels("menus")
+pytestmark = [pytest.mark.kernels("menus"), pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

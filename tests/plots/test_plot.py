@@ -35,7 +35,7 @@ def test_two_give_a_heat_map_and_a_third_is_held_and_named():
     for fixed, place in (({}, 1), ({"r": 3}, 2)):
         ax = jc.plot(results, **fixed)
         (mesh,) = ax.collections
-        assert isinstance(mesh, QuadMesh) and f"r = {place + 1}" in ax.get_title()
+        assert isinstance(mesh, QuadMesh) and f"subscriber price r = {place + 1}" in ax.get_title()
         np.testing.assert_array_equal(mesh.get_array().filled(np.nan), profits[place])
     with pytest.raises(jc.InputError, match="nearest values are 1, 2, 3"):
         jc.plot(results, r=2.5)
@@ -43,7 +43,10 @@ def test_two_give_a_heat_map_and_a_third_is_held_and_named():
 
 def test_maps_get_a_panel_for_each_risk():
     results = jc.sweep({"risk": ["db", "wsd"], "c": C, "w": W})
-    assert [ax.get_title() for ax in jc.plot(results)] == ["risk = db", "risk = wsd"]
+    assert [ax.get_title() for ax in jc.plot(results)] == [
+        "database bears the risk",
+        "device bears the risk",
+    ]
     _, ax = pyplot.subplots()
     with pytest.raises(jc.InputError, match="fix risk"):
         jc.plot(results, ax=ax)
@@ -75,3 +78,16 @@ def test_labels_are_drawn_as_typed():
         jc.sweep(pd.DataFrame({"case": names, "w": [0.3, 0.4, 0.5], "c": [0.1, 0.2, 0.1]}))
     )
     assert [text.get_text() for text in ax.get_xticklabels()] == names
+
+
+def test_legends_and_axes_are_in_the_readers_words():
+    ax = jc.plot(
+        jc.sweep(
+            {"risk": ["db", "wsd"], "policy": ["symmetric", "no_sharing"], "bursty_df": [5, 9]}
+        )
+    )
+    assert [text.get_text() for text in ax.figure.legends[0].get_texts()][1:3] == [
+        "no sharing, database bears the risk",
+        "symmetric, device bears the risk",
+    ]
+    assert ax.get_xlabel() == "Degrees of freedom of bursty demand (bursty_df)"

@@ -4,16 +4,18 @@ Depth counts cells down from the highest type, so the grid's types have whole de
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.model.policies.rents import Rents
-from jaxcontract.model.policies.rule import Setting, input_noise, odds_noise
+from jaxcontract.model.policies.rule import Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps, tiny
 from jaxcontract.numerics.hermite import rule_error
+from jaxcontract.numerics.pytree import Flag, Number
 from jaxcontract.numerics.taylor import Series
 
 SHAPE_ORDER = 5
@@ -34,7 +36,7 @@ class Shape(NamedTuple):
         gap = depth - self.mode
         return gap * (self.slope + gap * self.bend / 2)
 
-    def log_slope(self, depth: Any) -> Series:
+    def log_slope(self, depth: Number) -> Series:
         return [self.slope + (depth - self.mode) * self.bend, self.bend]
 
     def integral_error(self) -> Array:
@@ -55,12 +57,12 @@ class Noise(NamedTuple):
     """Of A, relative."""
     level: Array
     """Of G at the highest type."""
-    entry: Any
+    entry: Number
     """Of the entry rent, over b."""
 
 
 class Course(NamedTuple):
-    setting: Setting
+    problem: Problem
     rents: Rents
     cells: Array
     cell: Array
@@ -82,9 +84,12 @@ class Course(NamedTuple):
     noise: Noise
 
     @classmethod
-    def of(cls, setting: Setting, rents: Rents, db_bears_risk: Any, cells: int | Array) -> "Course":
-        market, law, top = setting.market, setting.law, setting.top
-        scheduled: Any = market.scheduled
+    def of(
+        cls, problem: Problem, rents: Rents, db_bears_risk: Flag, cells: int | Array
+    ) -> "Course":
+        market, law, top = problem.market, problem.law, problem.top
+        scheduled = market.scheduled
+        assert isinstance(scheduled, TruncatedNormal)
         cells = jnp.asarray(cells, scheduled.high.dtype)
         cell, mode = (scheduled.high - scheduled.low) / cells, scheduled.mode()
         shape = Shape(
@@ -105,7 +110,7 @@ class Course(NamedTuple):
             entry=jnp.where(rents.has_entry_cost, input_noise(market.r, rents.b), 0),
         )
         return cls(
-            setting,
+            problem,
             rents,
             cells,
             cell,

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.ending import Ending
-from jaxcontract.model.march.menu import Curve, Grid, Item
-from jaxcontract.model.march.node import Leg, Node, Place, Root
+from jaxcontract.model.march.menu import Curve, Grid, NodeItem
+from jaxcontract.model.march.node import Leg, Node, NodeRoot, Place
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.hermite import Cell, Sum
@@ -28,7 +28,7 @@ class Trail(NamedTuple):
     margin_error: Array
     """The largest at any node, like the next."""
     cdf_error: Array
-    item: Item | None
+    item: NodeItem | None
 
 
 class Descent(NamedTuple):
@@ -36,7 +36,7 @@ class Descent(NamedTuple):
     leg: Leg
     trail: Trail
     curves: tuple[Curve, ...]
-    """Those of `Item.margin` and `Item.fee`, if there is a menu."""
+    """Those of `NodeItem.margin` and `NodeItem.fee`, if there is a menu."""
 
 
 def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
@@ -49,7 +49,7 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
     (ending, depth), zero = kind.ahead(course), jnp.zeros_like(course.cell)
     grid = Grid.of(types, course.cells) if types else None
     curves = tuple(Curve.blank(weights, zero) for weights in grid.weights) if grid else ()
-    item = Item.blank(zero) if grid else None
+    item = NodeItem.blank(zero) if grid else None
     trail = Trail(depth, ending, (Sum(zero, zero, zero),) * 3, zero, zero, item)
     first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, curves)
     return lax.while_loop(goes_on, lambda state: _next_node(course, grid, state), first)
@@ -58,7 +58,7 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
 def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
     """Finish a leg and begin the next, in a few loops over the rows with divisions between them."""
     place = together(Place.after(course, state.leg))
-    root, last = together(Root.near(course, place)), state.trail
+    root, last = together(NodeRoot.near(course, place)), state.trail
     node = Node.at(course, place, root, is_shared=grid is not None)
     ending, step, guess = last.ending.plan(course, place, root, node)
     pairs = zip(last.integrals, node.integrands(), strict=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.model.march.course import Course
-from jaxcontract.model.march.node import Node, Place, Root
+from jaxcontract.model.march.node import Node, NodeRoot, Place
 from jaxcontract.numerics.elementary import eps, polynomial
 from jaxcontract.numerics.taylor import Series
 
@@ -21,7 +21,7 @@ class AtLowestType(NamedTuple):
         return cls(), jnp.zeros_like(course.cells)
 
     def plan(
-        self, course: Course, place: Place, root: Root, node: Node
+        self, course: Course, place: Place, root: NodeRoot, node: Node
     ) -> tuple[Self, Array, Array]:
         """This at a node, the step from there, and a guess of the next root."""
         step = (place.depth < course.cells).astype(root.u.dtype)
@@ -49,7 +49,7 @@ class AtCutoff(NamedTuple):
         return cls(zero > 0, zero, zero), zero
 
     def plan(
-        self, course: Course, place: Place, root: Root, node: Node
+        self, course: Course, place: Place, root: NodeRoot, node: Node
     ) -> tuple[Self, Array, Array]:
         most_tail = jnp.maximum(self.most_tail, place.tail)
         detour = 2 * course.weight_per_depth * (most_tail - place.tail) / place.shape
@@ -57,7 +57,7 @@ class AtCutoff(NamedTuple):
         has_passed, square = self.has_passed | (room <= 0), slope * slope
         inverse = slope / jnp.clip(square - room * bend, square / 2, 2 * square)
         halley = jnp.clip(-room * inverse, jnp.maximum(-1, -place.depth), 1)
-        is_far = jnp.abs(halley) * course.cell > course.setting.spectrum_tolerance / 100
+        is_far = jnp.abs(halley) * course.cell > course.problem.spectrum_tolerance / 100
         goes_down = (place.depth < course.cells) & ~jnp.isnan(room)
         step = jnp.where(has_passed, jnp.where(is_far, halley, 0), goes_down)
         # A row that has arrived keeps its guess, so that waiting for others changes nothing.
@@ -75,14 +75,14 @@ class AtCutoff(NamedTuple):
 Ending = AtLowestType | AtCutoff
 
 
-def _room(course: Course, root: Root, node: Node, detour: Array) -> tuple[Series, Array]:
+def _room(course: Course, root: NodeRoot, node: Node, detour: Array) -> tuple[Series, Array]:
     """What falls to 0 at the cutoff, to second order, and its error.
 
     Where K jumps, that is the gain of the margin over none: L − γ·z − A·(entry/b + G). The margin
     maximises it, so it changes only through A. Elsewhere it is the height of u over its floor.
     `detour` is how much of A was added and taken off again on the way.
     """
-    setting, weight = course.setting, node.weight
+    problem, weight = course.problem, node.weight
     rent, rent_rise = (each * course.per_b for each in node.rent_slope[:2])
     gain = [
         node.served[0] - course.shortage * node.margin[0] - weight[0] * rent,
@@ -94,7 +94,7 @@ def _room(course: Course, root: Root, node: Node, detour: Array) -> tuple[Series
     gain_error += (root.weight_error + detour * course.noise.weight) * rent
     gain_error += jnp.abs(weight[0]) * course.noise.entry
     height_error = root.u_error * (1 + jnp.where(detour > 0, detour / jnp.abs(weight[0]), 0))
-    height = [node.u[0] - setting.law.floor(setting.top.u), *node.u[1:3]]
+    height = [node.u[0] - problem.law.floor(problem.top.u), *node.u[1:3]]
     return jax.tree.map(
         lambda jump, corner: jnp.where(course.rents.jumps, jump, corner),
         (gain, gain_error),

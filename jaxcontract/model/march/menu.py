@@ -1,6 +1,6 @@
 """The menu's even types, filled in between the nodes as the march passes them."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,13 +9,14 @@ from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.node import ORDER, Node
 from jaxcontract.numerics import taylor
 from jaxcontract.numerics.hermite import Cell, Sum, weights_at
+from jaxcontract.numerics.pytree import Flag
 from jaxcontract.numerics.taylor import Series
 
 LEAST_CELLS = 28
 """A menu's march has at least this many, which bounds the types in one."""
 
 
-class Item(NamedTuple):
+class NodeItem(NamedTuple):
     """What a margin adds to the item of a node's type, in powers of depth."""
 
     margin: Series
@@ -28,7 +29,7 @@ class Item(NamedTuple):
     def blank(cls, zero: Array) -> Self:
         return cls([zero] * (ORDER + 1), [zero] * ORDER, Sum(zero, zero, zero))
 
-    def following(self, course: Course, node: Node, before: Array, after: Array) -> "Item":
+    def following(self, course: Course, node: Node, before: Array, after: Array) -> "NodeItem":
         """At the next node, given the steps to it and from it."""
         slope = [course.cell * each for each in node.rent_slope]
         rent = self.rent.arriving(slope, before)
@@ -37,7 +38,7 @@ class Item(NamedTuple):
             course.rents.b * served - course.price_per_margin * margin + paid
             for served, margin, paid in zip(node.served, node.margin[:-1], rents, strict=True)
         ]
-        return Item(node.margin, fee, rent.leaving(slope, after))
+        return NodeItem(node.margin, fee, rent.leaving(slope, after))
 
 
 class Grid(NamedTuple):
@@ -49,7 +50,7 @@ class Grid(NamedTuple):
     types: int
     cells: Array
     weights: tuple[Array, ...]
-    """Of each line within its cell, for the series of `Item.margin` and of `Item.fee`."""
+    """Of each line within its cell, for the series of `NodeItem.margin` and of `NodeItem.fee`."""
 
     @classmethod
     def of(cls, types: int, cells: Array) -> Self:
@@ -72,7 +73,9 @@ class Curve(NamedTuple):
     def blank(cls, weights: Array, zero: Array) -> Self:
         return cls(jnp.zeros((len(weights), len(zero)), zero.dtype), zero)
 
-    def extended(self, grid: Grid, weights: Array, node: Array, cell: Cell, counts: Any) -> "Curve":
+    def extended(
+        self, grid: Grid, weights: Array, node: Array, cell: Cell, counts: Flag
+    ) -> "Curve":
         """With the cell above a node, whose error `counts` for the rows still on the grid.
 
         Lines past the cell are written again at the next node. Rows that have left the grid write

@@ -36,7 +36,7 @@ class Leg(NamedTuple):
     @classmethod
     def to_top(cls, course: Course, depth: Array) -> "Leg":
         """There A = 0, so the centralized margin is the root."""
-        zero, guess = jnp.zeros_like(course.cell), course.setting.top.u
+        zero, guess = jnp.zeros_like(course.cell), course.problem.top.u
         return cls(depth, guess, depth, zero, zero, Sum(zero, course.noise.level, zero))
 
 
@@ -53,7 +53,7 @@ class Place(NamedTuple):
 
     @classmethod
     def after(cls, course: Course, leg: Leg) -> "Place":
-        law = course.setting.law
+        law = course.problem.law
         shape, density = fast_exp(course.shape.log_value(leg.depth)), law.density(leg.guess)
         place = cls(leg.depth, leg.guess, shape, density, leg.tail, leg.rise)
         return place._replace(
@@ -62,7 +62,7 @@ class Place(NamedTuple):
         )
 
     def leg(self, course: Course, step: Array, guess: Array) -> Leg:
-        mass = mass_series(self.density, course.setting.law.growth, ORDER)
+        mass = mass_series(self.density, course.problem.law.growth, ORDER)
         tail, u_step = self.tail + half(self.shape_series(course), step), guess - self.guess
         return Leg(self.depth + step, guess, step, u_step, tail, self.rise.leaving(mass, u_step))
 
@@ -70,7 +70,7 @@ class Place(NamedTuple):
         return taylor.growing(self.shape, course.shape.log_slope(self.depth), SHAPE_ORDER)
 
 
-class Root(NamedTuple):
+class NodeRoot(NamedTuple):
     """The condition solved at a place, and how far each part of that may be out."""
 
     u: Array
@@ -82,8 +82,8 @@ class Root(NamedTuple):
     weight_error: Array
 
     @classmethod
-    def near(cls, course: Course, place: Place) -> "Root":
-        growth, pdf, rounding = course.setting.law.growth, place.density.pdf, eps(place.guess)
+    def near(cls, course: Course, place: Place) -> "NodeRoot":
+        growth, pdf, rounding = course.problem.law.growth, place.density.pdf, eps(place.guess)
         weight = course.weight_per_depth * place.tail / place.shape
         guess = Guess.at(place.density, growth, -place.rise.value)
         step, step_error, per_surplus = guess.correction(weight, course.per_width)
@@ -111,9 +111,9 @@ class Node(NamedTuple):
     tail: Series
 
     @classmethod
-    def at(cls, course: Course, place: Place, root: Root, *, is_shared: bool) -> "Node":
+    def at(cls, course: Course, place: Place, root: NodeRoot, *, is_shared: bool) -> "Node":
         """A path that `is_shared` by a menu gets a loop of its own, or XLA would repeat it."""
-        law, rents, density = course.setting.law, course.rents, root.density
+        law, rents, density = course.problem.law, course.rents, root.density
         fall = [-each for each in course.shape.log_slope(place.depth)]
         weight = taylor.growing(root.weight, fall, ORDER, source=course.weight_per_depth)
         path = Path.through(root.u, density, law.growth, course.level - root.surplus, weight)

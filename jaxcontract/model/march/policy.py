@@ -1,7 +1,5 @@
 """A contract by the march, in the form that every policy has."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +8,10 @@ from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.descent import Trail, descend
 from jaxcontract.model.march.ending import AtCutoff, AtLowestType, Ending
 from jaxcontract.model.policies.rents import Rents
-from jaxcontract.model.policies.rule import Effort, Outcome, Setting
+from jaxcontract.model.policies.rule import Effort, Outcome, Problem
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.pytree import columns, pytree, static
+from jaxcontract.numerics.pytree import Flag, columns, pytree, static
 
 
 @pytree
@@ -23,13 +21,13 @@ class March:
     Its effort is the number of cells. Unless it `seeks_cutoff`, it serves only margins that fade.
     """
 
-    db_bears_risk: Any
-    cuts_off: Any
+    db_bears_risk: Flag
+    cuts_off: Flag
     seeks_cutoff: bool = static()
 
-    def apply(self, setting: Setting, xi: Array | None, effort: Effort) -> Outcome:
-        rents = Rents.of(setting, self.db_bears_risk, self.cuts_off)
-        course = Course.of(setting, rents, self.db_bears_risk, effort.attempts)
+    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
+        rents = Rents.of(problem, self.db_bears_risk, self.cuts_off)
+        course = Course.of(problem, rents, self.db_bears_risk, effort.attempts)
         kind: type[Ending] = AtCutoff if self.seeks_cutoff else AtLowestType
         types = None if xi is None else xi.shape[1]
         # Flat, so that rows lie side by side in the processor's vector lanes.
@@ -40,7 +38,7 @@ class March:
         if xi is None or trail.item is None:
             return outcome
 
-        market, rent = setting.market, trail.item.rent
+        market, rent = problem.market, trail.item.rent
         margin, fee = (curve.by_type(xi.shape[1]) for curve in descent.curves)
         margin_error, fee_error = (curve.error[:, None] for curve in descent.curves)
         fee_error += rent.error + rents.b * (market.scheduled.high - start) * trail.cdf_error
@@ -58,24 +56,22 @@ class March:
 
 def _expectations(course: Course, trail: Trail, depth: Array) -> tuple[Outcome, Array]:
     """All but the menu, and the lowest type with a margin."""
-    setting, rents, cell = course.setting, course.rents, course.cell
-    market, scheduled, mean = setting.market, setting.market.scheduled, setting.mean_demand
-    (margin, served, rent), share = trail.integrals, cell / setting.total
+    problem, rents, cell = course.problem, course.rents, course.cell
+    market, scheduled, mean = problem.market, problem.market.scheduled, problem.mean_demand
+    (margin, served, rent), share = trail.integrals, cell / problem.total
     ended_early, stray = trail.ending.found(course)
     reached = jnp.maximum(scheduled.high - cell * depth, scheduled.low)
     start, gap = jnp.where(ended_early, reached, scheduled.low), mean - scheduled.low
 
     # A cutoff that is out of place moves a jump of at most the centralized margin.
     stray = jnp.where(rents.fades, 0, stray)
-    jump_error = jnp.where(rents.jumps, setting.top.margin * stray, 0)
-    spectrum_error = share * (margin.error + setting.blur * margin.value + jump_error)
+    jump_error = jnp.where(rents.jumps, problem.top.margin * stray, 0)
+    spectrum_error = share * (margin.error + problem.blur * margin.value + jump_error)
     spectrum_error += trail.margin_error + cell * stray
     cdf_error = trail.cdf_error + 4 * eps(mean) * course.level
     money_error = share * (market.s * served.error + cell * rent.error) + market.r * cell * stray
     money_error += (market.s * course.served_per_cdf + rents.b * gap) * cdf_error
     outcome = Outcome(
-        reservation=None,
-        fee=None,
         usage=Usage(mean, share * served.value, mean + share * margin.value),
         device_profit=market.min_profit + rents.base * gap + share * cell * rent.value,
         cutoff=jnp.where(rents.fades, scheduled.low, start),

@@ -1,13 +1,11 @@
 """Each policy as a rule. A rule's fields are data, so policies of one kind share compiled code."""
 
-from collections.abc import Callable
-
-from jaxcontract.errors import check_choice
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.fixed_reservation import FixedReservation
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.policies.screening import Screening
-from jaxcontract.model.terms import RISKS
+from jaxcontract.model.terms import POLICIES, RISKS
+from jaxcontract.system.errors import check_choice
 
 
 def contract(db_bears_risk: bool) -> Rule:
@@ -31,13 +29,8 @@ def no_sharing(db_bears_risk: bool) -> Rule:
     return FixedReservation(db_bears_risk=True) if db_bears_risk else symmetric(False)
 
 
-_RULES: dict[str, Callable[[bool], Rule]] = {
-    policy.__name__: policy
-    for policy in (contract, cutoff_contract, centralized, symmetric, no_sharing)
-}
-
-
 def rule_for(policy: str, risk: str) -> Rule:
-    check_choice("policy", policy, _RULES)
+    """Each name in `POLICIES` is that of a function here."""
+    check_choice("policy", policy, POLICIES)
     check_choice("risk", risk, RISKS)
-    return _RULES[policy](risk == "db")
+    return globals()[policy](risk == "db")

@@ -5,7 +5,7 @@ L(z) − γ·z − A·(entry + G(z)), where `entry`·b is the rent that any marg
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
-from jaxcontract.model.policies.rule import Setting
-from jaxcontract.numerics.elementary import eps, tiny
+from jaxcontract.model.policies.rule import Problem
+from jaxcontract.numerics.elementary import eps, nan_with, tiny
 from jaxcontract.numerics.newton import Local, find_root
 
 
@@ -28,13 +28,26 @@ class Threshold(NamedTuple):
     """entry + G there."""
 
 
-def find_threshold(setting: Setting, entry: Array, jumps: Array) -> Threshold:
+class _Gain(NamedTuple):
+    """What a margin's gain over none depends on."""
+
+    law: Law
+    shortage: Array
+    """γ."""
+    cover: Array
+    """1 − γ."""
+    entry: Array
+    jumps: Array
+    width: Array
+
+
+def find_threshold(problem: Problem, entry: Array, jumps: Array) -> Threshold:
     """Where the first-order condition's margin just beats none, or the floor if K has no jump."""
-    market, law, top = setting.market, setting.law, setting.top
+    market, law, top = problem.market, problem.law, problem.top
     floor, odds = law.floor(top.u), (market.c / market.s, (market.s - market.c) / market.s)
     root = find_root(
         _gain_equation,
-        (law, *odds, entry, jumps, top.width),
+        _Gain(law, *odds, entry, jumps, top.width),
         start=jnp.where(jumps, jnp.maximum(top.u - top.width, (floor + top.u) / 2), floor),
         lower=floor,
         upper=top.u,
@@ -42,11 +55,11 @@ def find_threshold(setting: Setting, entry: Array, jumps: Array) -> Threshold:
     by_slope, by_gain, rent = root.outputs
     # The weight that makes the gain zero is stationary at the root, and so the more exact.
     log_weight = jnp.where(root.is_on_bound & (root.x <= floor), by_slope, by_gain)
-    return Threshold(root.x, log_weight + 0 * root.x, rent)
+    return Threshold(root.x, nan_with(log_weight, root.x), rent)
 
 
-def _gain_equation(params: tuple[Law, Array, Array, Array, Array, Array], u: Array) -> Local:
-    law, shortage, cover, entry, jumps, width = params
+def _gain_equation(gain: _Gain, u: Array) -> Local:
+    law, shortage, cover, entry, jumps, width = gain
     point, least = law.at(u), math.sqrt(tiny(u))
     surplus = jnp.maximum(cover * point.sf - shortage * point.cdf, least * shortage)
     benefit = jnp.maximum(point.served - shortage * point.margin, least * point.stretch)
@@ -79,13 +92,13 @@ def find_type(scheduled: Scheduled, log_mills: Array, is_inside: Array) -> tuple
     )
     is_inner = is_inside & ~root.is_on_bound & (root.x < high) & (root.x > low)
     xi = jnp.where(is_inner, root.x, jnp.where(is_inside & (root.x > low), high, low))
-    return xi + 0 * root.x, jnp.where(is_inner, 0.5 / jnp.abs(root.outputs), 0)
+    return nan_with(xi, root.x), jnp.where(is_inner, 0.5 / jnp.abs(root.outputs), 0)
 
 
 def _type_equation(params: tuple[Scheduled, Array, Array], xi: Array) -> Local:
     """log(2/(1 + m/m*)) is nearly linear both where m vanishes and where it explodes."""
     scheduled, target, reach = params
-    excess: Any = scheduled.log_mills(xi) - target
+    excess = scheduled.log_mills(xi) - target
     softened = jax.nn.softplus(excess)
     slope = jnp.exp(-target - softened) + jnp.exp(excess - softened) * scheduled.score(xi)
     return Local(

@@ -1,25 +1,26 @@
 """A database that bears the risk without knowing ξ reserves one K, with Prob(ξ + ε > K) = c/w."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcontract.demand.bursty import Point
 from jaxcontract.demand.scheduled import depth
-from jaxcontract.model.policies.rule import Effort, Outcome, Setting, odds_noise
+from jaxcontract.model.policies.rule import Effort, Outcome, Problem, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import clamp, eps, tiny
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.normal import SQRT_TAU, rough_quantile
-from jaxcontract.numerics.pytree import pytree
+from jaxcontract.numerics.pytree import Flag, pytree
 from jaxcontract.numerics.quadrature import integrate_below
 
 
 class _Target(NamedTuple):
     """The smaller tail of total demand at K."""
 
-    setting: Setting
+    problem: Problem
     is_upper: Array
     tail: Array
     std: Array
@@ -28,15 +29,15 @@ class _Target(NamedTuple):
 
 @pytree
 class FixedReservation:
-    db_bears_risk: Any
+    db_bears_risk: Flag
 
-    def apply(self, setting: Setting, xi: Array | None, effort: Effort) -> Outcome:
-        market, law, total = setting.market, setting.law, setting.total
-        scheduled, mean = market.scheduled, setting.mean_demand + law.expected()
+    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
+        market, law, total = problem.market, problem.law, problem.total
+        scheduled, mean = market.scheduled, problem.mean_demand + law.expected()
         above, below = market.c / market.w, (market.w - market.c) / market.w
         is_upper = above < below
-        std, start = _normal_guess(lax.stop_gradient(setting), jnp.log(below / above))
-        target = _Target(setting, is_upper, jnp.where(is_upper, above, below), std)
+        std, start = _normal_guess(lax.stop_gradient(problem), jnp.log(below / above))
+        target = _Target(problem, is_upper, jnp.where(is_upper, above, below), std)
         root = find_root(
             partial(_tail_equation, attempts=effort.attempts),
             target,
@@ -46,28 +47,27 @@ class FixedReservation:
         )
         reserved = jnp.where(root.is_on_bound, jnp.nan, root.x)
         unserved, spread, error = root.outputs
-        subscribers = setting.mean_demand - scheduled.excess(reserved, total)
+        subscribers = problem.mean_demand - scheduled.excess(reserved, total)
         usage = Usage(subscribers, mean - unserved - subscribers, reserved)
         return Outcome(
             reservation=None if xi is None else jnp.broadcast_to(reserved, xi.shape),
             fee=None if xi is None else jnp.zeros_like(xi),
             usage=usage,
             device_profit=device_value(market, self.db_bears_risk, usage),
-            cutoff=jnp.nan,
-            spectrum_error=error[0] + spread * (odds_noise(market.w, market.c) + setting.blur),
-            money_error=error[1] + market.s * law.expected() * setting.blur,
+            spectrum_error=error[0] + spread * (odds_noise(market.w, market.c) + problem.blur),
+            money_error=error[1] + market.s * law.expected() * problem.blur,
         )
 
 
-def _normal_guess(setting: Setting, log_odds: Array) -> tuple[Array, Array]:
+def _normal_guess(problem: Problem, log_odds: Array) -> tuple[Array, Array]:
     """Roughly the standard deviation of total demand, and its quantile less its mean.
 
     The quantile is Cornish and Fisher's, with the moments of a gamma or uncensored normal law.
     """
-    law, scheduled = setting.law, setting.market.scheduled
+    law, scheduled = problem.law, problem.market.scheduled
     middle = law.density(law.coordinate(law.expected()))
     burst = middle.stretch / jnp.sqrt(-middle.bend)
-    std = jnp.hypot(SQRT_TAU * scheduled.excess(setting.mean_demand, setting.total), burst)
+    std = jnp.hypot(SQRT_TAU * scheduled.excess(problem.mean_demand, problem.total), burst)
     skew = jnp.minimum(2 * law.growth * (burst / std) ** 3 / jnp.sqrt(-middle.bend), 1)
     t = rough_quantile(log_odds)
     return std, std * (t + skew * (t * t - 1) / 6)
@@ -75,8 +75,8 @@ def _normal_guess(setting: Setting, log_odds: Array) -> tuple[Array, Array]:
 
 def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -> Local:
     """The log of that tail over its target. Its outputs include E max(ξ + ε − K, 0)."""
-    setting, is_upper = target.setting, target.is_upper
-    scheduled, law, total = setting.market.scheduled, setting.law, setting.total
+    problem, is_upper = target.problem, target.is_upper
+    scheduled, law, total = problem.market.scheduled, problem.law, problem.total
 
     # Types below `first` are all but never short, and those above `last` all but always.
     rarity = lax.stop_gradient(-jnp.log(target.tail))
@@ -88,10 +88,9 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
     def density(xi: Array) -> Array:
         return jnp.exp(scheduled.log_shape(xi)) / total
 
-    def bursty_at(margin: Array) -> Any:
-        return law.at(
-            law.coordinate(clamp(margin, eps(margin) ** 2 * most + tiny(margin), jnp.inf))
-        )
+    def bursty_at(margin: Array) -> Point:
+        least = eps(margin) ** 2 * most + tiny(margin)
+        return law.at(law.coordinate(clamp(margin, least, jnp.inf)))
 
     # Near z = 0, where g may be unbounded, the density of ξ + ε takes the part with a constant f
     # from G. Far from it, that difference of G would cancel.
@@ -105,13 +104,13 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
             (f - constant) * (point.mass / point.stretch),
         )
 
-    allowed = target.tail * setting.spectrum_tolerance / target.std
+    allowed = target.tail * problem.spectrum_tolerance / target.std
     window = integrate_below(
         integrands,
         reserved,
         first,
         last,
-        allowed=(allowed, setting.money_tolerance / setting.market.s, jnp.inf),
+        allowed=(allowed, problem.money_tolerance / problem.market.s, jnp.inf),
         attempts=attempts,
     )
     ends = bursty_at(margins)
@@ -127,11 +126,11 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
     spread = lax.stop_gradient(tail / pdf)
     distance = jnp.minimum(jnp.abs(reserved - scheduled.high), reserved - scheduled.low)
     distance = jnp.minimum(distance, jnp.minimum(spread, scheduled.reach(1)))
-    share = setting.spectrum_tolerance / 100
-    errors = window.error * allowed / pdf + share, window.error * setting.money_tolerance
+    share = problem.spectrum_tolerance / 100
+    errors = window.error * allowed / pdf + share, window.error * problem.money_tolerance
     miss = jnp.log(tail / target.tail)
     # That of a normal total demand. It only speeds the steps up, so it need not be exact.
-    score = (setting.mean_demand + law.expected() - reserved) / target.std**2
+    score = (problem.mean_demand + law.expected() - reserved) / target.std**2
 
     def is_short(size: Array) -> Array:
         # Where the tail vanishes, its log is so steep that a tiny step proves nothing.

@@ -4,12 +4,14 @@ With γ = c/s and the weight A = m·b/s, ∂φ/∂K = 0 reads
 
     ψ(u) = log (γ·G + A·g) / ((1 − γ)·(1 − G)) = 0.
 
-This form has no cancellation in either tail, and is nearly linear when A is large.
+That is the textbook s·(1 − G) − c = m·b·g, divided by s and with γ·(1 − G) + γ·G written for γ, so
+that each side is a sum of positive terms. Nothing then cancels in either tail, and the logarithm
+makes it nearly linear when A is large.
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +19,13 @@ from jax import Array, lax
 
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
-from jaxcontract.model.policies.rule import Setting
+from jaxcontract.model.policies.rule import Problem
 from jaxcontract.numerics.control import has_few_rows
-from jaxcontract.numerics.elementary import clamp, eps, is_double, tiny
+from jaxcontract.numerics.elementary import clamp, eps, is_double, nan_with, tiny
 from jaxcontract.numerics.fusion import once, together
 from jaxcontract.numerics.interpolation import hermite_pieces, interpolate
 from jaxcontract.numerics.newton import Local, find_root
+from jaxcontract.numerics.pytree import Number
 
 _KNOTS = 16
 
@@ -39,9 +42,9 @@ class Margin(NamedTuple):
     """z, or NaN if it was not found."""
     cdf: Array
     served: Array
-    cdf_slope: Any = None
+    cdf_slope: Number = 0.0
     """dG/dξ. This and the next are worked out only on request."""
-    doubt: Any = None
+    doubt: Number = 0.0
     """How far rounding may have moved z."""
 
 
@@ -63,7 +66,7 @@ class Type(NamedTuple):
     """What the condition needs to know of a type. Its m is exp(exponent)·factor."""
 
     xi: Array
-    exponent: Any
+    exponent: Number
     factor: Array
     score: Array
     """f'/f."""
@@ -89,17 +92,16 @@ class Margins(NamedTuple):
 
     @classmethod
     def tabulate(
-        cls, setting: Setting, b: Array, lower: Array, log_weight: Array, noise: Array
+        cls, problem: Problem, b: Array, lower: Array, log_weight: Array, noise: Array
     ) -> "Margins":
         """A solver for roots above `lower`, and weights up to exp(log_weight)."""
-        market = setting.market
+        market = problem.market
         shortage, cover, ratio = market.c / market.s, (market.s - market.c) / market.s, b / market.s
-        top, lower, log_weight, noise = lax.stop_gradient((setting.top, lower, log_weight, noise))
+        top, lower, log_weight, noise = lax.stop_gradient((problem.top, lower, log_weight, noise))
         unit = 1.7 * top.spread
-        noise += 2 * eps(unit) * jnp.abs(jnp.log(unit)) + _least_rent(unit) / lax.stop_gradient(
-            shortage
-        )
-        terms = _Terms(setting.law, shortage, cover, ratio, ratio / unit, jnp.log(unit), noise)
+        noise += 2 * eps(unit) * jnp.abs(jnp.log(unit))
+        noise += _least_rent(unit) / lax.stop_gradient(shortage)
+        terms = _Terms(problem.law, shortage, cover, ratio, ratio / unit, jnp.log(unit), noise)
         if has_few_rows(b):
             return cls(terms, lower, top.u, None)
         fixed = lax.stop_gradient(terms)
@@ -114,11 +116,8 @@ class Margins(NamedTuple):
         point = fixed.law.at(top.u + offsets)
         surplus = jnp.maximum(fixed.cover * point.sf - fixed.shortage * point.cdf, 0)
         density = unit * point.mass / point.stretch
-        knots = (
-            surplus + density,
-            point.log_pdf + fixed.log_unit,
-            point.mass + point.decay * surplus,
-        )
+        fall = point.mass + point.decay * surplus
+        knots = surplus + density, point.log_pdf + fixed.log_unit, fall
         padded, log_density, fall, offsets = (
             each.astype(np.float32) for each in together((*knots, offsets))
         )
@@ -164,16 +163,12 @@ def _condition(params: tuple[_Terms, Type], u: Array, *, in_full: bool) -> Local
     per_cost, per_sf = (per_all * (cost + benefit) * other for other in (sf, cost))
     value = 2 * (cost - benefit) * (per_all * cost * sf)
 
-    share, mass, hazard = (
-        rent * per_cost,
-        terms.shortage * point.mass * per_cost,
-        point.mass * per_sf,
-    )
+    share, mass = rent * per_cost, terms.shortage * point.mass * per_cost
+    hazard = point.mass * per_sf
     tilt, cost_slope = point.decay + point.growth, mass + share * point.decay
     slope = cost_slope + hazard
-    bend = (
-        (mass + hazard) * tilt + share * (point.decay**2 + point.bend) + hazard**2 - cost_slope**2
-    )
+    bend = (mass + hazard) * tilt + share * (point.decay**2 + point.bend)
+    bend += hazard**2 - cost_slope**2
     inverse = 1 / jnp.where(slope > 0, slope, jnp.inf)
     noise = eps(u) * (8 + share * 2 * jnp.abs(types.exponent))
 
@@ -185,9 +180,9 @@ def _condition(params: tuple[_Terms, Type], u: Array, *, in_full: bool) -> Local
             return Margin(*point.advance(step))
         # −∂ψ/∂ξ, since m' = −1 − m·f'/f.
         pull = terms.weight_per_mills * point.mass / point.stretch * per_cost + share * types.score
-        blur = noise + terms.noise + jnp.abs(pull) * eps(u) * types.xi + 0 * step
+        blur = nan_with(noise + terms.noise + jnp.abs(pull) * eps(u) * types.xi, step)
         drift = (tilt + point.decay - cost_slope - bend * inverse) * step
         cdf_slope = point.mass * pull * inverse * (1 + drift)
         return Margin(*point.advance(step), cdf_slope, point.stretch * blur * inverse)
 
-    return Local(value, slope, is_short, bend * inverse, noise, outputs)
+    return Local(value, slope, is_short, outputs, bend * inverse, noise)

@@ -1,12 +1,13 @@
 """What a contract must leave to a device so that it reveals its type."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcontract.model.policies.rule import Setting
+from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import usage_margin
+from jaxcontract.numerics.pytree import Flag
 
 
 class Rents(NamedTuple):
@@ -25,10 +26,10 @@ class Rents(NamedTuple):
     """Whether they only fade, since the density of bursty demand starts from 0."""
 
     @classmethod
-    def of(cls, setting: Setting, db_bears_risk: Any, cuts_off: Any) -> "Rents":
-        market, origin = setting.market, setting.law.origin()
+    def of(cls, problem: Problem, db_bears_risk: Flag, cuts_off: Flag) -> "Rents":
+        market, origin = problem.market, problem.law.origin()
         b, premium = usage_margin(market, db_bears_risk), market.r - market.s
-        is_open = setting.top.u > setting.law.floor(setting.top.u)
+        is_open = problem.top.u > problem.law.floor(problem.top.u)
         has_entry_cost = cuts_off & ((premium > 0) | origin.has_atom)
         jumps = is_open & (has_entry_cost | (origin.pdf == jnp.inf))
         return cls(

@@ -1,7 +1,8 @@
 """What a policy is given, and what it must return. Every array has a row for each market."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +13,7 @@ from jaxcontract.model.profits import Usage
 from jaxcontract.model.terms import TOLERANCES
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps, is_double, tiny
+from jaxcontract.numerics.pytree import Flag, Number, PyTree
 
 Value = TypeVar("Value")
 
@@ -31,14 +33,14 @@ class Effort(NamedTuple):
     is_cpu: bool
     """Whether to work in blocks that fit a processor's cache."""
 
-    def map(self, function: Callable[[Any], Value], batch: Any, points: int) -> Value:
+    def map(self, function: Callable[[PyTree], Value], batch: PyTree, points: int) -> Value:
         """Apply a function that works on this many points a row."""
         if not self.is_cpu:
             return function(batch)
         return map_blocks(function, batch, max(1, _CPU_BLOCK_POINTS // points))
 
 
-class Setting(NamedTuple):
+class Problem(NamedTuple):
     """Prepared markets as columns, with what every policy needs to know of them."""
 
     market: Market
@@ -53,7 +55,7 @@ class Setting(NamedTuple):
     """K°."""
 
     @classmethod
-    def of(cls, market: Market) -> "Setting":
+    def of(cls, market: Market) -> "Problem":
         law = market.bursty.law()
         top = newsvendor(law, market.s, market.c)
         highest = lax.stop_gradient(market.scheduled.high + top.margin)
@@ -78,22 +80,22 @@ class Setting(NamedTuple):
 class Outcome(NamedTuple):
     """A policy's answer. Whatever depends on a root that was not found is NaN."""
 
-    reservation: Array | None
-    fee: Array | None
     usage: Usage
     """In expectation over ξ, like the next."""
     device_profit: Array
-    cutoff: Any
     spectrum_error: Array
-    money_error: Any
+    money_error: Number = 0.0
     """The estimated error of fees and profits, beyond what follows from `spectrum_error`."""
+    cutoff: Number = math.nan
+    reservation: Array | None = None
+    fee: Array | None = None
 
 
 class Rule(Protocol):
     @property
-    def db_bears_risk(self) -> Any: ...
+    def db_bears_risk(self) -> Flag: ...
 
-    def apply(self, setting: Setting, xi: Array | None, effort: Effort) -> Outcome:
+    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
         """The expectations, and the items of the types `xi` if any are given."""
 
 
@@ -110,6 +112,6 @@ def odds_noise(price: Array, cost: Array) -> Array:
     return rounding + input_noise(price, price - cost)
 
 
-def input_noise(size: Array, difference: Array) -> Any:
+def input_noise(size: Array, difference: Array) -> Number:
     """The relative error of a difference of prices, which float32 holds only approximately."""
     return 0.0 if is_double(size) else eps(size) * size / difference

@@ -1,6 +1,6 @@
 """The contracts: menus from which each type picks the item that is meant for it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,24 +8,24 @@ from jax import Array, lax
 from jaxcontract.model.policies.cutoff import find_threshold, find_type
 from jaxcontract.model.policies.margins import Margins, Type, last_step
 from jaxcontract.model.policies.rents import Rents
-from jaxcontract.model.policies.rule import Effort, Outcome, Setting, input_noise, odds_noise
+from jaxcontract.model.policies.rule import Effort, Outcome, Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.control import branch
 from jaxcontract.numerics.elementary import clamp, eps, row_sum
-from jaxcontract.numerics.pytree import pytree
+from jaxcontract.numerics.pytree import Flag, pytree
 from jaxcontract.numerics.quadrature import NODES, cumulative_trapezoid, integrate
 
 
 class _Schedule(NamedTuple):
     """A contract in outline. The types from `start` on have a margin."""
 
-    setting: Setting
+    problem: Problem
     rents: Rents
     start: Array
     margins: Margins
 
     def types(self, xi: Array) -> Type:
-        scheduled = self.setting.market.scheduled
+        scheduled = self.problem.market.scheduled
         return Type.at(scheduled, clamp(xi, scheduled.low, scheduled.high))
 
 
@@ -33,26 +33,24 @@ class _Schedule(NamedTuple):
 class Screening:
     """The paper's contract, or with `cuts_off` the optimal one, which pays no rent for K = ξ."""
 
-    db_bears_risk: Any
-    cuts_off: Any
+    db_bears_risk: Flag
+    cuts_off: Flag
 
-    def apply(self, setting: Setting, xi: Array | None, effort: Effort) -> Outcome:
-        market, top = setting.market, setting.top
-        schedule, cutoff, cutoff_error = self._outline(setting)
+    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
+        market, top = problem.market, problem.top
+        schedule, cutoff, cutoff_error = self._outline(problem)
         (margin, served, rent), error = effort.map(
             lambda block: _expectations(block, effort), schedule, NODES
         )
-        mean = setting.mean_demand
+        mean = problem.mean_demand
         rent += schedule.rents.base * (mean - market.scheduled.low)
         root_error = odds_noise(market.s, market.c) * top.spread
         root_error += last_step(mean) ** 3 / 4 * jnp.minimum(top.spread, top.margin)
         outcome = Outcome(
-            reservation=None,
-            fee=None,
             usage=Usage(mean, served, mean + margin),
             device_profit=market.min_profit + rent,
             cutoff=cutoff,
-            spectrum_error=cutoff_error + root_error + setting.blur * margin,
+            spectrum_error=cutoff_error + root_error + problem.blur * margin,
             money_error=error,
         )
         if xi is None:
@@ -68,11 +66,11 @@ class Screening:
             money_error=jnp.maximum(error, fee_error),
         )
 
-    def _outline(self, setting: Setting) -> tuple[_Schedule, Array, Array]:
+    def _outline(self, problem: Problem) -> tuple[_Schedule, Array, Array]:
         """The schedule, the cutoff to report, and its error."""
-        rents = Rents.of(setting, self.db_bears_risk, self.cuts_off)
-        market, scheduled, b = setting.market, setting.market.scheduled, rents.b
-        threshold = find_threshold(setting, rents.entry / b, rents.jumps)
+        rents = Rents.of(problem, self.db_bears_risk, self.cuts_off)
+        market, scheduled, b = problem.market, problem.market.scheduled, rents.b
+        threshold = find_threshold(problem, rents.entry / b, rents.jumps)
 
         log_ratio, lowest = jnp.log(b / market.s), scheduled.log_mills(scheduled.low)
         lowest_log_weight = lowest + log_ratio
@@ -83,21 +81,21 @@ class Screening:
 
         noise = odds_noise(market.s, market.c) + input_noise(market.s, b)
         most = lax.stop_gradient(jnp.minimum(lowest_log_weight, threshold.log_weight))
-        margins = Margins.tabulate(setting, b, threshold.u, most, noise)
+        margins = Margins.tabulate(problem, b, threshold.u, most, noise)
 
         # Where margins only fade, they are negligible below `start`.
         noise += 4 * eps(b) * jnp.abs(most)
         noise += jnp.where(rents.has_entry_cost, input_noise(market.r, b * threshold.rent), 0)
         error = jnp.where(rents.fades, 0, sensitivity * noise)
         cutoff = jnp.where(rents.fades, scheduled.low, start)
-        return _Schedule(setting, rents, start, margins), cutoff, error
+        return _Schedule(problem, rents, start, margins), cutoff, error
 
 
 def _menu(
     schedule: _Schedule, db_bears_risk: Array, xi: Array, *, effort: Effort
 ) -> tuple[Array, ...]:
     """K, P, and the errors of both."""
-    market = schedule.setting.market
+    market = schedule.problem.market
     has_margin = xi >= schedule.start
     types = jnp.where(has_margin, xi, schedule.start)
     margin = schedule.margins.at(Type.at(market.scheduled, types), in_full=True)
@@ -112,7 +110,7 @@ def _menu(
     size, served = (jnp.where(has_margin, each, 0) for each in (margin.size, margin.served))
     fee = device_value(market, db_bears_risk, Usage(xi, served, xi + size)) - kept
     # The sum of the large doubts is far cheaper than the largest, and it keeps a NaN.
-    is_sure = ~has_margin | (margin.doubt < schedule.setting.spectrum_tolerance / 2)
+    is_sure = ~has_margin | (margin.doubt < schedule.problem.spectrum_tolerance / 2)
     return xi + size, fee, row_sum(jnp.where(is_sure, 0, margin.doubt)), error
 
 
@@ -121,14 +119,14 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
 
     No type is paid more rent than its margin earns, so types outside the bulk add nothing.
     """
-    setting = schedule.setting
-    scheduled, money = setting.market.scheduled, setting.money_tolerance
+    problem = schedule.problem
+    scheduled, money = problem.market.scheduled, problem.money_tolerance
 
     def integrands(xi: Array) -> tuple[Array, ...]:
         types = schedule.types(xi)
         log_shape, margin = scheduled.log_shape(types.xi), schedule.margins.at(types)
-        density = jnp.exp(log_shape) * (1 / setting.total)
-        sf = jnp.exp(log_shape + types.exponent) * types.factor * (1 / setting.total)
+        density = jnp.exp(log_shape) * (1 / problem.total)
+        sf = jnp.exp(log_shape + types.exponent) * types.factor * (1 / problem.total)
         return density * margin.size, density * margin.served, sf * schedule.rents.slope(margin.cdf)
 
     low, high = scheduled.bulk()
@@ -137,7 +135,7 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
         integrands,
         start,
         high,
-        allowed=(setting.spectrum_tolerance, money / setting.market.s, money),
+        allowed=(problem.spectrum_tolerance, money / problem.market.s, money),
         attempts=effort.attempts,
         # Nearly every batch has a row that needs two panels, and a batch waits for its slowest.
         first_width=(high - start) / 2,
@@ -147,8 +145,8 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
 
 def _rent_by_panels(schedule: _Schedule, xi: Array, effort: Effort) -> tuple[Array, Array]:
     """The part of U that margins cause at any types, and its error."""
-    setting = schedule.setting
-    scheduled, money = setting.market.scheduled, setting.money_tolerance
+    problem = schedule.problem
+    scheduled, money = problem.market.scheduled, problem.money_tolerance
 
     def slope(xi: Array) -> tuple[Array]:
         return (schedule.rents.slope(schedule.margins.at(schedule.types(xi)).cdf),)

@@ -1,34 +1,33 @@
 """The data of each figure, as a tidy table. The paper gives no ranges, so these are our own."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcontract.batch.compiler import own_settings
-from jaxcontract.batch.results import Results
-from jaxcontract.batch.sweep import sweep
+from jaxcontract.analysis.pool import pool_items
 from jaxcontract.demand.chi_square import ChiSquare
 from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.errors import JobError
+from jaxcontract.engine.compiler import own_settings
+from jaxcontract.jobs.sweep import sweep
 from jaxcontract.model.market import Market
-from jaxcontract.model.pool import pool_items
 from jaxcontract.model.solution import Item
-from jaxcontract.model.terms import PRICES, RISKS
+from jaxcontract.model.terms import POOLING_RULES, PROFITS, RISKS
+from jaxcontract.results.results import Results
+from jaxcontract.system.errors import JobError
 
 PRICE_RANGE = {"from": 0.25, "to": 0.75, "count": 51}
 VARIANCES = np.arange(4.0, 101.0, 2)
 
-POOLED_DEMAND = {"scheduled_mean": 9.0, "scheduled_std": 3**0.5}
+POOLED_MEAN, POOLED_STD = 9.0, 3**0.5
 POOLED_DFS, REPLENISH_COST = (4.0, 8.0, 12.0), 0.25
 GROUP_SIZES = (1, 2, 3, 5, 10, 15, 20, 25, 30)
 _GROUPS = 256
 
 
-def solved(policies: Sequence[str], **settings: Any) -> Results:
+def solved(policies: Sequence[str], **settings: object) -> Results:
     # Always with menus, so that one compiled kernel serves every figure.
     results = sweep(
         {"policy": list(policies), "risk": list(RISKS), **settings}, menus=True, progress=False
@@ -46,8 +45,8 @@ def menus(policies: Sequence[str], variances: Sequence[float] = (64.0,)) -> pd.D
     return _tidy(table.assign(**items))
 
 
-def profits(policies: Sequence[str], **settings: Any) -> pd.DataFrame:
-    names = ["policy", "risk", "w", "scheduled_std", "db_profit", "wsd_profit", "network_profit"]
+def profits(policies: Sequence[str], **settings: object) -> pd.DataFrame:
+    names = ["policy", "risk", "w", "scheduled_std", *PROFITS]
     return _tidy(solved(policies, **settings).to_pandas(names))
 
 
@@ -57,41 +56,29 @@ def _tidy(table: pd.DataFrame) -> pd.DataFrame:
     return table[(table["policy"] != "centralized") | (table["risk"] == "db")]
 
 
-def pooling(replenish_cost: float = REPLENISH_COST) -> pd.DataFrame:
+def pooling() -> pd.DataFrame:
     """The database's profit under the `db` contract, with each rule's gain by its own formula.
 
     Groups of devices are drawn from the menu's types by a seeded Latin hypercube.
     """
-    results = sweep({**POOLED_DEMAND, "bursty_df": POOLED_DFS}, menus=True, progress=False)
-    xi, reservation, fee = results.menus()
-    scheduled = TruncatedNormal(
-        mean=POOLED_DEMAND["scheduled_mean"], std=POOLED_DEMAND["scheduled_std"]
-    )
-    density = np.exp(-(((xi[0] - scheduled.mean) / scheduled.std) ** 2) / 2)
-    levels = (
-        np.argsort(np.random.RandomState(0).rand(_GROUPS, max(GROUP_SIZES)), axis=0) + 0.5
-    ) / _GROUPS
-    types = np.searchsorted(np.cumsum(density) / density.sum(), levels)
+    scheduled = TruncatedNormal(mean=POOLED_MEAN, std=POOLED_STD)
+    demand = {"scheduled_mean": POOLED_MEAN, "scheduled_std": POOLED_STD, "bursty_df": POOLED_DFS}
+    results = sweep(demand, menus=True, progress=False)
+    (xi, reservation, fee), profits = results.menus(), results.to_pandas()["db_profit"]
+    density = np.exp(-(((xi[0] - POOLED_MEAN) / POOLED_STD) ** 2) / 2)
+    ranks = np.argsort(np.random.RandomState(0).rand(_GROUPS, max(GROUP_SIZES)), axis=0)
+    types = np.searchsorted(np.cumsum(density) / density.sum(), (ranks + 0.5) / _GROUPS)
     is_present = np.arange(max(GROUP_SIZES)) < np.array(GROUP_SIZES)[:, None, None]
 
     rows = []
-    for row, (df, alone) in enumerate(
-        zip(POOLED_DFS, results.to_pandas()["db_profit"], strict=True)
-    ):
-        market = Market(**PRICES, scheduled=scheduled, bursty=ChiSquare(df=df))
-        items = Item(
-            reservation=reservation[row, types],
-            fee=fee[row, types],
-            status=jnp.zeros(types.shape, np.int8),
-        )
+    for row, (df, alone) in enumerate(zip(POOLED_DFS, profits, strict=True)):
+        market = Market(scheduled=scheduled, bursty=ChiSquare(df=df))
+        status = jnp.zeros(types.shape, np.int8)
+        items = Item(reservation=reservation[row, types], fee=fee[row, types], status=status)
+        pool = partial(pool_items, market, xi[row, types], items, is_present, REPLENISH_COST)
         gains = {"none": np.zeros((len(GROUP_SIZES), _GROUPS))}
-        for rule in ("published", "cash"):
-            with own_settings():
-                gains[rule] = jax.device_get(
-                    pool_items(
-                        market, xi[row, types], items, is_present, replenish_cost, rule=rule
-                    ).gain
-                )
+        with own_settings():
+            gains |= {rule: np.asarray(pool(rule=rule).gain) for rule in POOLING_RULES}
         rows += [
             (df, rule, devices, devices * alone + gain, 100 * gain / (devices * alone))
             for rule, each in gains.items()

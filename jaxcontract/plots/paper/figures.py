@@ -12,34 +12,15 @@ from matplotlib.lines import Line2D
 
 from jaxcontract.plots.files import save, write
 from jaxcontract.plots.paper import data
-from jaxcontract.plots.style import (
-    COLORS,
-    POLICY_LOOKS,
-    add_legend,
-    new_figure,
-    policy_style,
-    tidy,
-)
+from jaxcontract.plots.style import COLORS, add_legend, line_style, new_figure, tidy
+from jaxcontract.plots.words import RISK_WORDS, meaning, phrase
 
-_LABELS = {
-    "xi": "Scheduled demand ξ",
-    "reservation": "Reservation K",
-    "fee": "Fee P",
-    "w": "Wholesale price w",
-    "variance": "Variance of scheduled demand",
-    "db_profit": "Database profit",
-    "network_profit": "Network profit",
-}
-_RISKS = {"db": "database bears risk", "wsd": "device bears risk"}
+_LABELS = {"w": "Wholesale price w", "variance": "Variance of scheduled demand"}
+_BELOW = {"loc": "outside lower center", "frameon": False}
 _RULES: dict[str, dict[str, Any]] = {
-    "none": {"label": "No pooling", "color": COLORS[0], "marker": "o"},
-    "published": {
-        "label": "Pooling, published rule",
-        "color": COLORS[3],
-        "marker": "P",
-        "linestyle": ":",
-    },
-    "cash": {"label": "Pooling, cash rule", "color": COLORS[5], "marker": "X", "linestyle": "-."},
+    "none": {"label": "no pooling", "color": COLORS[0], "marker": "o"},
+    "published": {"label": "pooling, published rule", "color": COLORS[3], "marker": "P", "ls": ":"},
+    "cash": {"label": "pooling, cash rule", "color": COLORS[5], "marker": "X", "ls": "-."},
 }
 
 
@@ -62,10 +43,8 @@ def write_figures(folder: Path) -> list[str]:
 
 
 def draw_figures() -> Iterator[tuple[str, pd.DataFrame, Figure]]:
-    references, compared = (
-        ("centralized", "symmetric", "no_sharing"),
-        ("centralized", "contract", "no_sharing"),
-    )
+    references = "centralized", "symmetric", "no_sharing"
+    compared = "centralized", "contract", "no_sharing"
     contracts = data.menus(("centralized", "contract"))
     by_price = data.profits(compared, w=data.PRICE_RANGE)
     by_variance = data.profits(compared, scheduled_std=np.sqrt(data.VARIANCES))
@@ -98,24 +77,22 @@ def draw_curves(curves: Curves) -> Figure:
     panels = figure.subplots(1, len(parts), sharex=True, sharey=True, squeeze=False)[0]
     for ax, part in zip(panels, parts, strict=True):
         handles = _policy_lines(ax, part, x, y)
-        ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
+        ax.set(xlabel=_LABELS.get(x, meaning(x)), ylabel=meaning(y))
         if len(parts) > 1:
             ax.set_title(f"Variance of ξ: {part['variance'].iloc[0]:g}", fontsize="medium")
             ax.label_outer()
         tidy(ax)
-    add_legend(
-        figure, handles, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
-    )
+    add_legend(figure, handles, ncols=2, fontsize="small", **_BELOW)
     return figure
 
 
 def _policy_lines(ax: Axes, table: pd.DataFrame, x: str, y: str) -> list[Line2D]:
     handles: list[Line2D] = []
     for (policy, risk), part in table.groupby(["policy", "risk"], sort=False):
-        label = POLICY_LOOKS[policy].name + f", {_RISKS[risk]}" * (policy != "centralized")
+        label = phrase("policy", policy) + f", {RISK_WORDS[risk]}" * (policy != "centralized")
         # Markers are staggered, so that curves which coincide both show.
         every = max(1, len(part) // 8)
-        style = policy_style(policy, risk)
+        style = line_style(policy, risk)
         style["markevery"] = len(handles) * every // 5 % every, every
         handles += ax.plot(part[x], part[y], label=label, markersize=5, **style)
     return handles
@@ -127,7 +104,7 @@ def _draw_pooling(table: pd.DataFrame) -> Figure:
     panels = figure.subplots(2, len(data.POOLED_DFS), sharex=True, sharey="row")
     for column, (df, part) in zip(panels.T, table.groupby("bursty_df"), strict=True):
         column[0].set_title(f"Bursty demand χ²({df:g})", fontsize="medium")
-        labels = {"db_profit": _LABELS["db_profit"], "gain_percent": "Gain from pooling (%)"}
+        labels = {"db_profit": meaning("db_profit"), "gain_percent": "Gain from pooling (%)"}
         for ax, (name, label) in zip(column, labels.items(), strict=True):
             handles = [
                 ax.plot(curve["devices"], curve[name], markersize=4, **_RULES[rule])[0]
@@ -136,5 +113,5 @@ def _draw_pooling(table: pd.DataFrame) -> Figure:
             ax.set(xlabel="Number of devices", ylabel=label)
             ax.label_outer()
             tidy(ax)
-    add_legend(figure, handles, loc="outside lower center", ncols=3, frameon=False)
+    add_legend(figure, handles, ncols=3, **_BELOW)
     return figure

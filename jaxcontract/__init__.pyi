@@ -1,0 +1,30 @@
+from ._version import __version__ as __version__
+from .analysis.finite_menu import FiniteMenu as FiniteMenu
+from .analysis.finite_menu import finite_menu as finite_menu
+from .analysis.pool import Pool as Pool
+from .analysis.pool import pool as pool
+from .analysis.simulate import Simulation as Simulation
+from .analysis.simulate import simulate as simulate
+from .analysis.verify import Verification as Verification
+from .analysis.verify import verify as verify
+from .demand.censored_normal import CensoredNormal as CensoredNormal
+from .demand.chi_square import ChiSquare as ChiSquare
+from .demand.exponential import Exponential as Exponential
+from .demand.rayleigh import Rayleigh as Rayleigh
+from .demand.truncated_normal import TruncatedNormal as TruncatedNormal
+from .demand.uniform import Uniform as Uniform
+from .jobs.sweep import sweep as sweep
+from .model.market import Market as Market
+from .model.solution import Item as Item
+from .model.solution import Solution as Solution
+from .model.solve import item as item
+from .model.solve import solve as solve
+from .model.terms import Status as Status
+from .plots.results import plot as plot
+from .results.results import Results as Results
+from .results.results import open_results as open_results
+from .system.errors import InputError as InputError
+from .system.errors import JaxcontractError as JaxcontractError
+from .system.errors import JobError as JobError
+
+_IMPORTED_AT: float

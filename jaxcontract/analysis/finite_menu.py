@@ -1,0 +1,115 @@
+"""The best price list of a few items."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcontract.analysis.finite.price_list import earnings
+from jaxcontract.analysis.finite.search import best_plan
+from jaxcontract.model.market import Market, checked
+from jaxcontract.model.policies.rule import Problem
+from jaxcontract.model.solution import Described
+from jaxcontract.model.solve import Answers, expectations
+from jaxcontract.model.terms import MOST_ITEMS, Status
+from jaxcontract.numerics.control import map_blocks
+from jaxcontract.numerics.pytree import columns, pytree, static
+from jaxcontract.numerics.rowwise import rowwise
+from jaxcontract.system.errors import check_count
+
+_TABLES_AT_ONCE = 48
+"""The search keeps a table of 1.6 MB for each market and item."""
+
+
+@pytree
+class FiniteMenu(Described):
+    """What `finite_menu` returns. Fields up to `share` have a last axis of items, in rising order.
+
+    Example:
+        >>> menu = jc.finite_menu(jc.Market(), items=3)
+        >>> print(menu.fee.shape, f"{menu.share_of_bound:.0%}")
+        (3,) 96%
+    """
+
+    reservation: Array
+    fee: Array
+    lowest_type: Array
+    """Each item is taken by the types from this one to `highest_type`."""
+    highest_type: Array
+    share: Array
+    """The probability of those types."""
+    db_profit: Array
+    """The database's, in expectation over ξ."""
+    wsd_profit: Array
+    """The device's."""
+    network_profit: Array
+    """Their sum."""
+    upper_bound: Array
+    """The database's profit under `cutoff_contract`, which no menu can beat."""
+    share_of_bound: Array
+    """`db_profit` over that."""
+    status: Array
+    """Codes of `Status`."""
+    risk: str = static()
+
+
+def finite_menu(market: Market, *, items: int, risk: str = "db") -> FiniteMenu:
+    """The price list of a few items that earns the database most, within 0.1%.
+
+    Profits have the right first derivatives. Those of the items leave out the search.
+
+    Args:
+        market: One market, or a batch of any shape.
+        items: From 1 to 32.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+
+    Returns:
+        A `FiniteMenu` with profits of the market's shape, and items of that shape plus `(items,)`.
+
+    Raises:
+        InputError: `items` is out of range, or `risk` is unknown.
+
+    Example:
+        >>> print(f"{jc.finite_menu(jc.Market(), items=3).db_profit:.2f}")
+        33.05
+    """
+    items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
+    bound = expectations(market, risk=risk, policy="cutoff_contract")
+    return FiniteMenu(**_search(checked(market), risk == "db", bound, items), risk=risk)
+
+
+@partial(jax.jit, static_argnames="items")
+def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) -> Answers:
+    def search(given: tuple[Market, Array]) -> Answers:
+        market, db_bears_risk = given[0], given[1][0]
+        problem = Problem.of(columns(market))
+        plan = best_plan(lax.stop_gradient(problem), db_bears_risk, items)
+        cuts, reservation = plan.unfold(problem)
+        earned = earnings(problem, db_bears_risk, cuts, reservation, attempts=32)
+        return {
+            "reservation": reservation,
+            "fee": earned.fee,
+            "lowest_type": cuts[:, :-1],
+            "highest_type": cuts[:, 1:],
+            "share": earned.share,
+            "db_profit": earned.db_profit[:, 0],
+            "wsd_profit": (earned.network_profit - earned.db_profit)[:, 0],
+            "network_profit": earned.network_profit[:, 0],
+            "error": earned.error[:, 0],
+        }
+
+    shape, (rows, status) = market.shape, market.rows().prepared()
+    search_all = rowwise(lambda given: map_blocks(search, given, max(1, _TABLES_AT_ONCE // items)))
+    found = search_all((rows, jnp.full(status.shape, db_bears_risk)))
+    is_valid, is_accurate = status == Status.OK, (found.pop("error") < 1).reshape(shape)
+
+    def unflatten(leaf: Array) -> Array:
+        return jnp.where(is_valid, leaf.T, jnp.nan).T.reshape(shape + leaf.shape[1:])
+
+    found, status = jax.tree.map(unflatten, found), bound["status"]
+    is_accurate &= jnp.isfinite(found["db_profit"])
+    status = jnp.where((status == Status.OK) & ~is_accurate, np.int8(Status.INACCURATE), status)
+    share = found["db_profit"] / bound["db_profit"]
+    return found | {"upper_bound": bound["db_profit"], "share_of_bound": share, "status": status}

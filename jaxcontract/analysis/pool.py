@@ -1,0 +1,133 @@
+"""Pooling the reservations of co-located devices."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcontract.analysis.pooling import rules
+from jaxcontract.analysis.pooling.lattice import cells_for
+from jaxcontract.model.market import Market, checked, is_valid_status
+from jaxcontract.model.solution import Described, Item
+from jaxcontract.model.solve import item
+from jaxcontract.model.terms import POOLING_RULES, Status
+from jaxcontract.numerics.control import map_blocks
+from jaxcontract.numerics.pytree import (
+    Flag,
+    Real,
+    aligned,
+    as_arrays,
+    columns,
+    common_shape,
+    pytree,
+)
+from jaxcontract.system.errors import InputError, check_choice
+
+_POINTS_AT_ONCE = 2**18
+
+
+@pytree
+class Pool(Described):
+    """What `pool` returns, for one group of devices or a batch of groups.
+
+    Example:
+        >>> print(jc.pool(jc.Market(), [25.0, 31.0], replenish_cost=0.25, risk="wsd").gain)
+        0.0
+    """
+
+    requested: Array
+    """K₀, the sum of the devices' reservations."""
+    reserved: Array
+    """What the database reserves for them, at most K₀."""
+    gain: Array
+    """What the rule expects to gain by reserving less than K₀."""
+    status: Array
+    """Codes of `Status`."""
+
+
+def pool(
+    market: Market,
+    xi: Real,
+    *,
+    replenish_cost: Real,
+    rule: str = "published",
+    risk: str = "db",
+    policy: str = "contract",
+) -> Pool:
+    """The database's best total reservation for co-located devices whose types it has learnt.
+
+    Args:
+        market: One market, or a batch of any shape.
+        xi: Types, with a last axis of devices. The other axes broadcast with the market's fields.
+        replenish_cost: The price at which a shortfall is bought, above c.
+        rule: The paper's formula (`published`), or `cash`, which counts what is really paid.
+        risk: Under `wsd` all that the devices ask for must be reserved.
+        policy: As in `solve`.
+
+    Returns:
+        A `Pool`, with the broadcast shape less the axis of devices.
+
+    Raises:
+        InputError: There is no device, `replenish_cost` is not above c, or an option is unknown.
+
+    Example:
+        >>> found = jc.pool(jc.Market(), [25.0, 31.0], replenish_cost=0.25, rule="cash")
+        >>> print(found.reserved < found.requested)
+        True
+    """
+    market, xi, cost = checked(market), jnp.atleast_1d(as_arrays(xi)), as_arrays(replenish_cost)
+    check_pooling(market, rule, cost)
+    if xi.shape[-1] == 0:
+        raise InputError("Pooling needs at least one device, but xi is empty.")
+    per_device = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], market)
+    items = item(per_device, xi, risk=risk, policy=policy)
+    return pool_items(market, xi, items, True, cost, rule=rule if risk == "db" else None)
+
+
+def check_pooling(market: Market, rule: str, replenish_cost: Real) -> None:
+    """A traced cost cannot be refused. It gives its row the status `invalid_prices` instead."""
+    check_choice("pooling rule", rule, POOLING_RULES)
+    common_shape({"c": market.c, "replenish_cost": replenish_cost})
+    is_traced = any(isinstance(each, jax.core.Tracer) for each in (market.c, replenish_cost))
+    if not is_traced and np.any(np.asarray(replenish_cost) <= np.asarray(market.c)):
+        raise InputError(
+            f"replenish_cost ({replenish_cost}) must be above c ({market.c}). Otherwise buying "
+            "late is no dearer than reserving, and the database would reserve nothing."
+        )
+
+
+@partial(jax.jit, static_argnames="rule")
+def pool_items(
+    market: Market, xi: Array, items: Item, is_present: Flag, cost: Array, *, rule: str | None
+) -> Pool:
+    """`pool` for items already taken. Absent devices let groups of any size share one shape."""
+    xi, reservation, is_present = jnp.broadcast_arrays(xi, items.reservation, is_present)
+    requested = jnp.where(is_present, reservation, 0).sum(-1)
+    shape, devices = common_shape((market, requested, cost)), xi.shape[-1]
+    market, cost = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), aligned((market, cost)))
+    market, status = market.prepared()
+    worst = jnp.where(is_present, items.status, 0).max(-1)
+    status = jnp.where(status == Status.OK, jnp.broadcast_to(worst, shape), status)
+    status = jnp.where((cost > market.c) & (cost < jnp.inf), status, np.int8(Status.INVALID_PRICES))
+    is_valid = is_valid_status(status)
+
+    saved = gain = jnp.zeros_like(cost)
+    if rule is not None:
+        margins, is_present = (
+            jnp.broadcast_to(each, (*shape, devices)).reshape(-1, devices)
+            for each in (jnp.nan_to_num(reservation - xi).astype(cost.dtype), is_present)
+        )
+        market, cost = columns((market, jnp.where(is_valid, cost, 2 * market.c)))
+        rows = market.bursty.law(), margins, is_present, market.c, cost
+        most = max(1, _POINTS_AT_ONCE // (cells_for(devices) + devices))
+        found = map_blocks(lambda block: getattr(rules, rule)(*block), rows, most)
+        saved, gain = (each.reshape(shape) for each in found)
+    requested = jnp.where(is_valid, jnp.broadcast_to(requested, shape), jnp.nan)
+    return Pool(
+        requested=requested,
+        reserved=requested - saved,
+        gain=jnp.where(is_valid, gain, jnp.nan),
+        status=jnp.where(is_valid & jnp.isnan(gain), np.int8(Status.NOT_CONVERGED), status),
+    )

@@ -1,0 +1,284 @@
+"""The market process, played out with random demand."""
+
+from functools import partial
+from numbers import Integral
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcontract.analysis.finite_menu import FiniteMenu
+from jaxcontract.analysis.pool import check_pooling, pool_items
+from jaxcontract.model.grid import even_types
+from jaxcontract.model.market import Market, checked, is_valid_status
+from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.policies.rule import Rule
+from jaxcontract.model.profits import Usage, device_value, network_profit, usage
+from jaxcontract.model.solution import Described, Item
+from jaxcontract.model.solve import Answers, answer_at
+from jaxcontract.model.terms import CONTRACTS, DEFAULT_TYPES, PROFITS, SIMULATION_SIZES, Status
+from jaxcontract.numerics.elementary import eps
+from jaxcontract.numerics.pytree import Real, aligned, as_arrays, pytree, static
+from jaxcontract.system.errors import InputError, check_count
+
+_DEVICES_AT_ONCE = 1024
+
+
+@pytree
+class Simulation(Described):
+    """What `simulate` returns: means for each access period, summed over the devices.
+
+    Example:
+        >>> print(f"{jc.simulate(jc.Market(), 0, periods=2000).expected_db_profit:.2f}")
+        31.43
+    """
+
+    db_profit: Array
+    db_profit_se: Array
+    """A standard error, from the spread between reservation periods."""
+    wsd_profit: Array
+    wsd_profit_se: Array
+    network_profit: Array
+    network_profit_se: Array
+    pooling_gain: Array
+    """What pooling added to the database's profit and the network's."""
+    pooling_gain_se: Array
+    expected_db_profit: Array
+    """The solver's expectation, without pooling."""
+    expected_wsd_profit: Array
+    expected_network_profit: Array
+    unused_share: Array
+    """Of the spectrum that the database reserved."""
+    unserved_share: Array
+    """Of all demand."""
+    status: Array
+    risk: str = static()
+    policy: str = static()
+
+
+class _Design(NamedTuple):
+    accesses: int
+    devices: int
+    pooling: str | None
+    devices_choose: bool
+
+
+class _Moments(NamedTuple):
+    """Of the periods so far."""
+
+    means: Answers
+    squares: Answers
+    """The sums of squared deviations."""
+    solved: Answers
+
+
+def simulate(
+    market: Market,
+    key: Array | int,
+    *,
+    risk: str = "db",
+    policy: str = "contract",
+    periods: int = SIMULATION_SIZES["periods"][0],
+    accesses: int = SIMULATION_SIZES["accesses"][0],
+    devices: int = SIMULATION_SIZES["devices"][0],
+    pooling: str | None = None,
+    replenish_cost: Real | None = None,
+    menu: FiniteMenu | None = None,
+) -> Simulation:
+    """Play the market with random demand, in bounded memory.
+
+    Under a contract or a `menu`, each device takes the item that is best for it.
+
+    Args:
+        market: One market, or a batch of any shape. All get the same draws.
+        key: A JAX random key, or a whole number as its seed.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: As in `solve`.
+        periods: Reservation periods, each with new types.
+        accesses: Access periods in each of those, each with new bursts.
+        devices: Co-located devices.
+        pooling: A rule of `pool`, if their reservations are pooled.
+        replenish_cost: The price of a shortfall, with `pooling`.
+        menu: A `FiniteMenu` for this market and risk, which replaces the policy.
+
+    Returns:
+        A `Simulation` whose fields have the market's shape.
+
+    Raises:
+        InputError: A size is out of range, or the options do not go together.
+
+    Example:
+        >>> played = jc.simulate(jc.Market(), 0, periods=2000)
+        >>> print(abs(played.db_profit - played.expected_db_profit) < 4 * played.db_profit_se)
+        True
+    """
+    rule, market = rule_for(policy, risk), checked(market)
+    sizes = {"periods": periods, "accesses": accesses, "devices": devices}
+    periods, accesses, devices = (
+        check_count(name, size, *SIMULATION_SIZES[name][1:]) for name, size in sizes.items()
+    )
+    if (pooling is None) != (replenish_cost is None):
+        raise InputError("pooling and replenish_cost go together. Give both, or neither.")
+    cost = as_arrays(0.0 if replenish_cost is None else replenish_cost)
+    if pooling is not None:
+        check_pooling(market, pooling, cost)
+    if menu is not None and (menu.risk, jnp.shape(menu.status)) != (risk, market.shape):
+        raise InputError("The menu was made for another risk or market. Pass those that made it.")
+    if isinstance(key, Integral):
+        key = jax.random.key(check_count("The seed", key, 0, 2**31 - 1))
+    devices_choose = menu is not None or policy in CONTRACTS
+    design = _Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
+    found = _simulate(market, cost, menu, rule, key, periods, design)
+    return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
+
+
+@partial(jax.jit, static_argnames="design")
+def _simulate(
+    market: Market,
+    cost: Array,
+    menu: FiniteMenu | None,
+    rule: Rule,
+    key: Array,
+    periods: Array,
+    design: _Design,
+) -> Answers:
+    own_shape, (market, cost) = market.shape, aligned((market, cost))
+    shape = jnp.broadcast_shapes(own_shape, cost.shape)
+
+    def rows(leaf: Array, tail: tuple[int, ...] = ()) -> Array:
+        return jnp.broadcast_to(leaf, shape + tail).reshape(-1, 1, *tail)
+
+    menu = jax.tree.map(lambda leaf: rows(leaf, leaf.shape[len(own_shape) :]), menu)
+    found = lax.map(
+        lambda row: _one_market(row[0], row[1], row[2], rule, key, periods, design),
+        (jax.tree.map(rows, market), rows(cost), menu),
+    )
+    return {name: leaf.reshape(shape) for name, leaf in found.items()}
+
+
+def _one_market(
+    market: Market,
+    cost: Array,
+    menu: FiniteMenu | None,
+    rule: Rule,
+    key: Array,
+    periods: Array,
+    design: _Design,
+) -> Answers:
+    """For a market of shape (1,). Blocks of periods are merged as Chan, Golub and LeVeque do."""
+    size = max(1, _DEVICES_AT_ONCE // design.devices)
+
+    @jax.jit
+    def block(index: Array) -> tuple[Answers, Answers]:
+        return _play(market, cost, menu, rule, jax.random.fold_in(key, index), size, design)
+
+    def merge(index: Array, state: _Moments) -> _Moments:
+        means, squares, earlier = state
+        samples, solved = block(index)
+        counts = index * size + jnp.arange(size) < periods
+        before, added = (index * size).astype(cost.dtype), counts.sum(dtype=cost.dtype)
+        for name, sample in samples.items():
+            mean = jnp.where(counts, sample, 0).sum() / added
+            shift = (mean - means[name]) * added / (before + added)
+            squares[name] += jnp.where(counts, (sample - mean) ** 2, 0).sum()
+            squares[name] += shift * (mean - means[name]) * before
+            means[name] += shift
+        status = jnp.maximum(solved["status"], earlier["status"])
+        return _Moments(means, squares, solved | {"status": status})
+
+    samples, solved = jax.eval_shape(block, jnp.zeros((), int))
+    zeros = dict.fromkeys(samples, jnp.zeros((), cost.dtype))
+    start = _Moments(zeros, zeros, jax.tree.map(jnp.zeros_like, solved))
+    means, squares, solved = lax.fori_loop(0, -(-periods // size), merge, start)
+
+    found = {f"expected_{name}": design.devices * solved[name] for name in PROFITS}
+    count, status = periods.astype(cost.dtype), solved["status"]
+    for name in (*PROFITS, "pooling_gain"):
+        found |= {name: means[name], f"{name}_se": jnp.sqrt(squares[name] / count / (count - 1))}
+    found["unused_share"] = means["unused"] / means["reserved"]
+    found["unserved_share"] = means["unserved"] / means["demand"]
+    found = jax.tree.map(lambda each: jnp.where(is_valid_status(status), each, jnp.nan), found)
+    return found | {"status": status}
+
+
+def _play(
+    given: Market,
+    cost: Array,
+    menu: FiniteMenu | None,
+    rule: Rule,
+    key: Array,
+    periods: int,
+    design: _Design,
+) -> tuple[Answers, Answers]:
+    """Each period's means over its access periods, and what the solver expects."""
+    market = jax.tree.map(lambda leaf: leaf[0], given.prepared()[0])
+    type_key, burst_key = jax.random.split(key)
+    levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
+    xi = market.scheduled.quantile(levels)
+    reservation, fee, solved = _take_items(given, market, menu, rule, xi, design.devices_choose)
+    xi, reservation, fee = (each.reshape(periods, -1) for each in (xi, reservation, fee))
+
+    requested = reserved = reservation.sum(1)
+    if design.pooling is not None:
+        items = Item(reservation=reservation, fee=fee, status=jnp.zeros(xi.shape, np.int8))
+        pooled = pool_items(market, xi, items, True, cost[0], rule=design.pooling)
+        reserved = pooled.reserved
+        is_ok = solved["status"] == Status.OK
+        solved["status"] = jnp.where(is_ok, pooled.status.max(), solved["status"])
+
+    bursts = market.bursty.law().sample(burst_key, (design.accesses, *xi.shape))
+    scheduled = jnp.minimum(xi, reservation)
+    bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
+    sold, demand = scheduled.sum(1)[None] + bursty, xi.sum(1)[None] + bursts.sum(2)
+    used = Usage(scheduled.sum(1), bursty.mean(0), requested)
+    shortfall = jnp.maximum(sold - reserved[None], 0).mean(0) * (reserved < requested)
+    gain = market.c * (requested - reserved) - cost[0] * shortfall
+    network = network_profit(market, used) + gain
+    device = device_value(market, rule.db_bears_risk, used) - fee.sum(1)
+    return {
+        "db_profit": network - device,
+        "wsd_profit": device,
+        "network_profit": network,
+        "pooling_gain": gain,
+        "reserved": reserved,
+        "unused": jnp.maximum(reserved[None] - sold, 0).mean(0),
+        "demand": demand.mean(0),
+        "unserved": (demand - sold).mean(0),
+    }, solved
+
+
+def _take_items(
+    given: Market,
+    market: Market,
+    menu: FiniteMenu | None,
+    rule: Rule,
+    xi: Array,
+    devices_choose: bool,
+) -> tuple[Array, Array, Answers]:
+    """The K and P that each type ends up with, and the solver's profits and status."""
+    if menu is None:
+        low, high = (jnp.reshape(bound, (1, 1)) for bound in market.scheduled.bounds())
+        listed = [even_types(low, high, DEFAULT_TYPES)] * devices_choose
+        found = answer_at(given, rule, jnp.hstack([xi[None], *listed]))
+    else:
+        found = vars(menu)
+    solved = {name: found[name][0] for name in (*PROFITS, "status")}
+    if not devices_choose:
+        return found["reservation"][0], found["fee"][0], solved
+
+    def on_offer(values: Array) -> Array:
+        """A continuous menu always offers the drawn type's exact item."""
+        own, common = jnp.split(values[0], [len(xi) * (menu is None)])
+        common = jnp.broadcast_to(common, (len(xi), len(common)))
+        return common if menu is not None else jnp.column_stack([own, common])
+
+    reservation, fee = on_offer(found["reservation"]), on_offer(found["fee"])
+    used = usage(market.bursty.law(), xi[:, None], reservation - xi[:, None])
+    profit = device_value(market, rule.db_bears_risk, used) - fee
+    rounding = 4 * eps(xi) * (market.r * reservation.max() + jnp.abs(market.min_profit))
+    is_best = profit >= profit.max(1, keepdims=True) - rounding
+    choice = jnp.argmax(jnp.where(is_best, reservation, -jnp.inf), axis=1, keepdims=True)
+    reservation, fee = (jnp.take_along_axis(each, choice, 1)[:, 0] for each in (reservation, fee))
+    return reservation, fee, solved

@@ -1,1 +1,0 @@
-"""Settings in, chunks through devices or a cluster, results out."""

@@ -1,1 +1,0 @@
-"""Settings in: sweep files, NAME=VALUES and tables. Nothing here imports JAX."""

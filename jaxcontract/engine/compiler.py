@@ -1,0 +1,139 @@
+"""Functions compiled ahead of their use: in the background, at most once, and kept on disk."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Device
+from jax.stages import Compiled, Lowered
+
+from jaxcontract.engine import kernel_cache
+from jaxcontract.numerics.pytree import PyTree, Structure
+from jaxcontract.system import progress
+
+_CPU_OPTIONS: dict[str, str | int] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a chunk of its own already, so splitting a chunk's loops only adds waiting.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+class Tier(Enum):
+    """How much a CPU's compiler does for a kernel, as its further options."""
+
+    LIGHT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+    """Compiles in a fraction of the time, and runs several times more slowly."""
+    FLAT = (("xla_cpu_use_fusion_emitters", False),)
+    """For loops over rows alone, the older emitters are quicker, and their code is as fast."""
+    FULL = ()
+
+
+_kernels: dict[str, "Kernel"] = {}
+_tracing = threading.Lock()
+_background = ThreadPoolExecutor(4, thread_name_prefix="jaxcontract-compiler")
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX as a sweep needs it, for this thread alone, whatever the caller has set."""
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        stack.enter_context(jax.transfer_guard("allow"))
+        for switch in (jax.debug_nans, jax.debug_infs, jax.disable_jit):
+            stack.enter_context(switch(False))
+        yield
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+class Kernel:
+    """A compiled function of NumPy arrays. Its first call waits for the compiler."""
+
+    def __init__(
+        self, key: str, lower: Callable[[str], Lowered], devices: Sequence[Device], tier: Tier
+    ) -> None:
+        self._key, self._lower, self._devices, self._tier = key, lower, devices, tier
+        self._stored = kernel_cache.load(key, devices)
+        self._built: Future[Compiled] | None = None
+        self.results: Structure = (self._stored or self._build()).out_tree
+        """The structure of what it returns, which is known before it is compiled."""
+
+    @classmethod
+    def get(
+        cls, key: str, lower: Callable[[str], Lowered], devices: Sequence[Device], tier: Tier
+    ) -> "Kernel":
+        """The one kernel for `key`. `lower` makes its program under a given name."""
+        key = f"{key} {tier} {[(each.device_kind, each.id) for each in devices]}"
+        if key not in _kernels:
+            with _tracing:
+                if key not in _kernels:
+                    _kernels[key] = cls(key, lower, devices, tier)
+        return _kernels[key]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if (stored := self._stored) is not None:
+            try:
+                return _run(stored, arguments)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                with _tracing:  # it loaded, but does not run here
+                    if self._built is None:
+                        self._build()
+                    self._stored = None
+        assert self._built is not None
+        if self._built.exception() is not None:
+            _kernels.pop(self._key, None)  # so that a later sweep tries again
+        return _run(self._built.result(), arguments)
+
+    def _build(self) -> Lowered:
+        # A kernel that comes out of JAX's own cache lacks its code when it is stored again.
+        # Under a name that was never used, none does.
+        with own_settings(), progress.compiling():
+            lowered = self._lower(f"jaxcontract_{os.urandom(8).hex()}")
+        self._built = _background.submit(self._compile, lowered)
+        return lowered
+
+    def _compile(self, lowered: Lowered) -> Compiled:
+        wanted = _CPU_OPTIONS | dict(self._tier.value)
+        with own_settings(), progress.compiling(), _unseen_by_jax_cache():
+            is_cpu = self._devices[0].platform == "cpu"
+            options = dict(each for each in wanted.items() if is_cpu and _is_known(*each))
+            compiled = lowered.compile(options)
+        kernel_cache.store(self._key, self._devices, compiled)
+        return compiled
+
+
+def _run(compiled: Compiled, arguments: PyTree) -> PyTree:
+    with own_settings():
+        return jax.tree.map(np.asarray, compiled(*arguments))
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    """Options come and go between versions of XLA."""
+    with suppress(jax.errors.JaxRuntimeError), jax.default_device(jax.devices("cpu")[0]):
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value})
+        return True
+    return False
+
+
+@contextmanager
+def _unseen_by_jax_cache() -> Iterator[None]:
+    """Spare JAX's own cache the kernels that it could never serve, if this version lets us."""
+    with ExitStack() as stack:
+        with suppress(ImportError, TypeError):
+            from jax._src.config import persistent_cache_min_compile_time_secs as least_seconds
+
+            stack.enter_context(least_seconds(float("inf")))
+        yield

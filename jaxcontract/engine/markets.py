@@ -1,0 +1,69 @@
+"""From rows of settings to markets: one for each pair of demand families."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcontract.demand.catalog import DERIVED, FAMILIES
+from jaxcontract.model.market import Market
+from jaxcontract.model.terms import PRICES
+from jaxcontract.numerics.pytree import PyTree
+from jaxcontract.settings.block import Block
+from jaxcontract.settings.parameters import WORDS
+
+RowNumbers = NDArray[np.intp]
+Selection = RowNumbers | slice
+
+
+class Group(NamedTuple):
+    """Rows that agree in some words."""
+
+    rows: RowNumbers
+    words: dict[str, str]
+
+
+def groups(block: Block, names: tuple[str, ...]) -> Iterator[Group]:
+    """The rows of a block by their values of the word parameters `names`."""
+    sizes = [len(WORDS[name]) for name in names]
+    codes = np.ravel_multi_index([block.words[name] for name in names], sizes)
+    for code in np.flatnonzero(np.bincount(np.ravel(codes))):
+        places = np.unravel_index(code, sizes)
+        words = {name: WORDS[name][place] for name, place in zip(names, places, strict=True)}
+        yield Group(np.flatnonzero(codes == code) if codes.ndim else np.arange(block.rows), words)
+
+
+def market_of(block: Block, rows: Selection | int, words: dict[str, str]) -> Market:
+    """The market of some rows that share their families. An empty bound is still NaN."""
+
+    def column(name: str) -> np.ndarray:
+        return np.broadcast_to(block.numbers[name], block.rows)[rows]
+
+    fields: dict[str, Any] = {name: column(name) for name in PRICES}
+    for kind, families in FAMILIES.items():
+        family = families[words[f"{kind}_family"]]
+        fields[kind] = family.load()(**{name: column(f"{kind}_{name}") for name in family.fields})
+    return Market(**fields)
+
+
+def single_market(
+    block: Block, rows: Selection | int = slice(None)
+) -> tuple[Market, dict[str, str]]:
+    """The market of a block whose rows share their families, and the words of its first row."""
+    words = {name: WORDS[name][codes.flat[0]] for name, codes in block.words.items()}
+    return with_default_bounds(market_of(block, rows, words), words["scheduled_family"]), words
+
+
+def with_default_bounds(market: Market, scheduled_family: str) -> Market:
+    """The market with each empty bound at its default, which may depend on the other bound."""
+    scheduled: PyTree = market.scheduled
+    for side, name in enumerate(("low", "high")):
+        if FAMILIES["scheduled"][scheduled_family].fields[name] is DERIVED:
+            given, default = getattr(scheduled, name), replace(scheduled, **{name: None}).bounds()
+            scheduled = replace(
+                scheduled, **{name: jnp.where(jnp.isnan(given), default[side], given)}
+            )
+    return replace(market, scheduled=scheduled)

@@ -1,0 +1,1 @@
+"""Long work from start to end: a sweep, an audit, a benchmark."""

@@ -1,0 +1,40 @@
+"""Solving parts in this process, on all its cores or devices."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from itertools import islice
+
+from jaxcontract.jobs.runners.runner import Answer, Task, parts_at_once, shared_engine
+from jaxcontract.settings.options import Options
+from jaxcontract.system.machine import usable_cores
+
+
+@dataclass
+class LocalRunner:
+    """Threads solve and encode parts, while the caller's thread stores them and hears signals."""
+
+    options: Options
+    shares_memory: bool = True
+
+    def run(
+        self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]
+    ) -> Iterator[tuple[int, Answer]]:
+        parts = iter(parts)
+        lanes = parts_at_once(usable_cores())
+        pool = ThreadPoolExecutor(lanes, thread_name_prefix="jaxcontract-part")
+        pending: dict[Future[Answer], int] = {}
+        try:
+            while True:
+                check()
+                # One more than there are lanes, so that none waits while a part is written.
+                for part in islice(parts, lanes + 1 - len(pending)):
+                    pending[pool.submit(task(part), shared_engine(self.options))] = part
+                if not pending:
+                    return
+                # Waking now and then lets a signal in, whichever thread it was delivered to.
+                if done := wait(pending, timeout=0.25, return_when=FIRST_COMPLETED).done:
+                    first = min(done, key=pending.__getitem__)
+                    yield pending.pop(first), first.result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,36 @@
+"""What runs on a Dask worker."""
+
+import importlib
+import pickle
+import signal
+from collections.abc import Callable
+
+from distributed import Worker, get_worker
+
+from jaxcontract.jobs.runners.runner import Answer, Task, shared_engine
+from jaxcontract.settings.options import Options
+
+
+def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
+    """A function that tells a worker's version, and runs a pickled call only if that is ours.
+
+    It is nested, so that it travels as code and not as a path that another version may lack.
+    """
+
+    def enter(version: str, call: bytes | None) -> tuple[str | None, object]:
+        try:
+            theirs = importlib.import_module("jaxcontract").__version__
+        except (ImportError, AttributeError):
+            theirs = None
+        return theirs, pickle.loads(call)() if call and theirs == version else None
+
+    return enter
+
+
+def run_task(options: Options, task: Task[Answer]) -> Answer:
+    return task(shared_engine(options, get_worker().state.nthreads))
+
+
+def dask_setup(worker: Worker) -> None:
+    """Ctrl-C reaches every process of a terminal. Our own workers leave it to their parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,0 +1,1 @@
+"""The `Results` object: tables, menus, summaries and exports."""

@@ -1,0 +1,117 @@
+"""Results as one CSV, xlsx or Parquet file, written part by part."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from jaxcontract.model.terms import MENUS
+from jaxcontract.results.rows import ResultRows, menus_of
+from jaxcontract.results.spreadsheet import check_workbook, write_workbook
+from jaxcontract.store.columns import label_names
+from jaxcontract.store.destination import check_destination
+from jaxcontract.system.errors import InputError, JobError
+from jaxcontract.system.files import as_path, reason, write_atomically
+from jaxcontract.tables.labels import Column, is_plain, is_text, printed
+
+_FORMATS = (".csv", ".tsv", ".xlsx", ".parquet")
+_LONG_ROWS_AT_ONCE = 2**17
+
+
+def export(
+    results: ResultRows, file: str | Path, *, menus: bool = False, overwrite: bool = False
+) -> None:
+    """Write the format that the file's name ends with. With `menus`, each type gets a row."""
+    path = as_path(file, "file")
+    kind = path.suffix.lower()
+    check_destination(path, _FORMATS)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    if menus:
+        results.require_menus()
+    labels, repeats = label_names(results.columns), results.options.types if menus else 1
+    if kind == ".xlsx":
+        check_workbook(results.batches(["row", *labels]), len(results) * repeats, repeats)
+    try:
+        with write_atomically(path) as stream:
+            if kind == ".xlsx":
+                write_workbook(_tables(results, menus), stream)
+            elif kind == ".parquet":
+                _write_parquet(_tables(results, menus, keeps_lists=True), stream)
+            else:
+                write_csv(results, stream, menus=menus, delimiter="\t" if kind == ".tsv" else ",")
+    except OSError as error:
+        raise JobError(f"Could not write {path}: {reason(error)}.") from error
+
+
+def write_csv(results: ResultRows, stream: BinaryIO, *, menus: bool, delimiter: str = ",") -> None:
+    """UTF-8, with every digit of each number, and labels exactly as they are."""
+    from pyarrow import csv
+
+    printers = {name: _printer(results, name) for name in label_names(results.columns)}
+    has_formula = False
+    for number, table in enumerate(_tables(results, menus)):
+        for name, printer in printers.items():
+            has_formula = has_formula or _has_formula(table[name])
+            table = table.set_column(table.column_names.index(name), name, printer(table[name]))
+        sink = pa.BufferOutputStream()
+        csv.write_csv(
+            table, sink, csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
+        )
+        stream.write(sink.getvalue())
+    if has_formula:
+        warnings.warn(
+            "Some labels begin like a formula, and CSV cannot mark them as text. To open these "
+            "results in a spreadsheet, export them as xlsx.",
+            stacklevel=1,
+        )
+
+
+def _printer(results: ResultRows, name: str) -> Callable[[Column], Column]:
+    """From a part's label to what CSV shows. Times get one format in all parts."""
+    kind = results.rows([], [name])[name].type
+    if not (pa.types.is_timestamp(kind) or pa.types.is_duration(kind)):
+        return (lambda label: label) if is_plain(kind) else printed
+
+    import pyarrow.compute as pc
+
+    found = [pc.unique(table[name]) for table in results.batches([name])]
+    times = pc.unique(pa.chunked_array(found, kind))
+    texts = printed(times)
+    return lambda label: texts.take(pc.index_in(label, times))
+
+
+def _has_formula(label: pa.ChunkedArray) -> bool:
+    import pyarrow.compute as pc
+
+    pattern = r"^\s*([=@]|[-+].*[^\d.,])"
+    return is_text(label.type) and bool(pc.any(pc.match_substring_regex(label, pattern)).as_py())
+
+
+def _tables(results: ResultRows, menus: bool, *, keeps_lists: bool = False) -> Iterator[pa.Table]:
+    names = [name for name in results.columns if menus or keeps_lists or name not in MENUS]
+    types = results.options.types
+    step = max(1, _LONG_ROWS_AT_ONCE // types)
+    for table in results.batches(names) if len(results) else [results.to_arrow(names)]:
+        if not menus:
+            yield table
+            continue
+        for start in range(0, max(len(table), 1), step):
+            piece = table[start : start + step]
+            long = piece.drop_columns(list(MENUS)).take(np.arange(len(piece)).repeat(types))
+            for name, values in menus_of(piece, types)._asdict().items():
+                long = long.append_column(name, pa.array(values.ravel()))
+            yield long
+
+
+def _write_parquet(tables: Iterator[pa.Table], stream: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(tables)
+    with pq.ParquetWriter(stream, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)

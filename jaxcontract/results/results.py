@@ -1,0 +1,87 @@
+"""What a sweep returns, and what `open_results` reads."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxcontract.results import summary
+from jaxcontract.results.export import export
+from jaxcontract.results.grid import to_dataset
+from jaxcontract.results.rows import ResultRows
+from jaxcontract.system.files import as_path
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Results(ResultRows):
+    """The rows of a sweep, in memory or in a folder, from `sweep` or `open_results`.
+
+    `len` counts the rows that are there. A folder is read only when rows are wanted, and a damaged
+    part then raises `JobError`. Where a method takes `columns`, the default is all of them, and an
+    unknown one raises `InputError`.
+
+    Example:
+        >>> results = jc.sweep({"w": [0.4, 0.5]}, menus=True)
+        >>> results.to_pandas()["db_profit"].round(2).tolist(), results.menus().fee.shape
+        ([30.95, 31.43], (2, 257))
+    """
+
+    def summary(self) -> str:
+        """Each status with its count and remedy, the devices, and the defaults taken."""
+        return summary.describe(self, self._parts.engines, self._parts.defaulted, self._solved)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """An xarray Dataset with a dimension for each swept parameter, and `type` for menus.
+
+        A table or a sampled design is one dimension.
+
+        Raises:
+            InputError: The folder is unfinished, or the `xarray` extra is not installed.
+        """
+        return to_dataset(self)
+
+    def export(self, file: str | Path, *, menus: bool = False, overwrite: bool = False) -> None:
+        """Write one file, whole or not at all.
+
+        Args:
+            file: Ending in `.csv`, `.tsv`, `.xlsx` or `.parquet`.
+            menus: Give each type a row, with its reservation and fee.
+            overwrite: Replace the file if it exists.
+
+        Raises:
+            InputError: The file is in the way, or its format cannot hold the rows or a label.
+            JobError: Writing failed.
+        """
+        export(self, file, menus=menus, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return f"{summary.preview(self)}\n{self.summary()}"
+
+    def _repr_html_(self) -> str:
+        return summary.preview_html(self, self.summary())
+
+
+def open_results(folder: str | Path) -> Results:
+    """The results that a sweep wrote to a folder, with this release or any earlier one.
+
+    Args:
+        folder: What was given to `sweep` as `out`.
+
+    Returns:
+        `Results`. If the folder is unfinished a warning says so, and they have fewer rows.
+
+    Raises:
+        InputError: The folder holds no results, its manifest is damaged, or its format is newer.
+
+    Example:
+        >>> _ = jc.sweep({"w": [0.4, 0.5]}, out="two")
+        >>> len(jc.open_results("two"))
+        2
+    """
+    from jaxcontract.store.reader import StoredParts
+
+    results = Results(StoredParts(as_path(folder, "folder")))
+    if not results.is_finished:
+        warnings.warn(summary.unfinished(results), stacklevel=2)
+    return results

@@ -1,0 +1,92 @@
+"""Settings from wherever the user keeps them."""
+
+import os
+import sys
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from jaxcontract.settings.factors import TableRows
+from jaxcontract.settings.parameters import NUMBERS, RESULT_NAMES, WORDS, nearest_parameter
+from jaxcontract.settings.product import Settings
+from jaxcontract.settings.spec import Spec, factors_of, named, parse_assignments
+from jaxcontract.system.errors import InputError
+from jaxcontract.system.files import as_path, reason
+from jaxcontract.tables.decoding import decode
+from jaxcontract.tables.request import Request, check_file
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "Mapping[str, object] | pd.DataFrame | str | os.PathLike[str] | None"
+
+_PARAMETERS = Request(
+    noun="parameter", numbers=NUMBERS, words=WORDS, reserved=RESULT_NAMES, nearest=nearest_parameter
+)
+
+
+def load_settings(
+    source: Source,
+    assignments: Iterable[str] = (),
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Settings:
+    """NAME=VALUES override a mapping or a sweep file, and are crossed with a table."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    extra = parse_assignments(assignments)
+    if source is None or isinstance(source, Mapping):
+        return Settings(factors_of(named((source or {}).items()) | extra))
+    request = replace(_PARAMETERS, given=extra, decimal=decimal, encoding=encoding, sheet=sheet)
+    pandas = sys.modules.get("pandas")  # if it is not loaded, this is no DataFrame
+    if pandas and isinstance(source, pandas.DataFrame):
+        return _from_table(source, request, extra)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "Settings must be a DataFrame, a dict shaped like a sweep file, or the path of a sweep "
+            f"file or table, not a {type(source).__name__}."
+        )
+
+    path = as_path(source, "file of settings")
+    try:
+        if path.suffix.lower() == ".toml" and not path.is_dir():
+            return _load_sweep_file(path, extra, encoding)
+        return _from_table(path, request, extra)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {reason(error)}. Give a sweep file or a table, or write a "
+            "parameter as NAME=VALUES."
+        ) from error
+
+
+def _load_sweep_file(path: Path, extra: Spec, encoding: str | None) -> Settings:
+    check_file(path, path.stat().st_size, "sweep file")
+    text = decode(path.read_bytes(), path, encoding)
+    try:
+        spec = named(tomllib.loads(text).items())
+        if not spec:
+            raise InputError("The file sets no parameter. Add a line such as w = [0.4, 0.5].")
+        return Settings(factors_of(spec | extra))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. A line looks like w = 0.5, c = [0.1, 0.2], "
+            'risk = "db" or w = { from = 0.25, to = 0.75, count = 11 }.'
+        ) from None
+
+
+def _from_table(source: "pd.DataFrame | Path", request: Request, extra: Spec) -> Settings:
+    from jaxcontract.tables.read import read_table
+
+    table = TableRows(*read_table(source, request))
+    for name in extra:
+        if name in table.names:
+            raise InputError(
+                f"{name} is both a column of the table and given as {name}=…. Remove one of them."
+            )
+    return Settings([table, *factors_of(extra)])

@@ -1,0 +1,1 @@
+"""What every layer may need: errors, text, files, processors and signals."""

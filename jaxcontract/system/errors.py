@@ -1,0 +1,70 @@
+"""The errors that are meant for users. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from numbers import Integral
+from types import ModuleType
+
+
+class JaxcontractError(Exception):
+    """Base of the errors that the command line reports without a traceback.
+
+    Example:
+        >>> issubclass(jc.InputError, jc.JaxcontractError)
+        True
+    """
+
+
+class InputError(JaxcontractError, ValueError):
+    """Bad usage or input, refused before any work. The command line exits with status 2.
+
+    Example:
+        >>> try:
+        ...     jc.sweep({"bursty_dof": 3})
+        ... except jc.InputError as error:
+        ...     print(error)
+        Unknown parameter 'bursty_dof'. Did you mean 'bursty_df'?
+    """
+
+
+class JobError(JaxcontractError, RuntimeError):
+    """A well-formed job that could not finish, as on a full disk. The exit status is 1.
+
+    Example:
+        >>> issubclass(jc.JobError, RuntimeError)
+        True
+    """
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them all when none is near."""
+    choices = list(choices)
+    nearest = get_close_matches(str(word).lower(), choices, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(choices)}."
+
+
+def check_choice(name: str, word: object, choices: Iterable[str]) -> None:
+    """Refuse a `word` that is not one of the `choices` for the option `name`."""
+    choices = list(choices)
+    if not isinstance(word, str) or word not in choices:
+        raise InputError(f"Unknown {name} {word!r}. {suggest(word, choices)}")
+
+
+def check_count(name: str, count: object, least: int, most: int, remedy: str = "") -> int:
+    """Refuse a `count` that is not a whole number from `least` to `most`."""
+    if isinstance(count, Integral) and not isinstance(count, bool) and least <= int(count) <= most:
+        return int(count)
+    message = f"{name} must be a whole number from {least:,} to {most:,}, not {count!r}."
+    raise InputError(f"{message} {remedy}".rstrip())
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """A module that only an extra of this package installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed. Install jaxcontract with its "
+            f"`{extra}` extra, or run: pip install {module}"
+        ) from None

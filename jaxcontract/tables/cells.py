@@ -1,0 +1,176 @@
+"""From the cells of a table, whatever its format, to numbers, words and labels."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from functools import partial
+from itertools import chain, count
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from jaxcontract.system.errors import InputError, suggest
+from jaxcontract.tables.header import column_names, is_blank
+from jaxcontract.tables.labels import Column, is_text, to_label
+from jaxcontract.tables.numbers import Locate, find_decimal_mark, parse_numbers
+from jaxcontract.tables.request import Request, normalised
+
+RawColumn: TypeAlias = Column | list[object]
+"""A list where the cells may be of mixed types."""
+
+
+class Cells(NamedTuple):
+    """A table as its reader found it, without its empty rows."""
+
+    source: str
+    headers: Sequence[str]
+    columns: Sequence[RawColumn]
+    locate: Callable[[int, int], str]
+    """From the positions of a row and a column to the user's name for that place."""
+    usual_mark: str | None = None
+    """The decimal mark of this format, if it has one."""
+    known_mark: str | None = None
+    """That with which some of the columns have been read already."""
+
+
+class Table(NamedTuple):
+    columns: dict[str, NDArray[np.number]]
+    """Numbers as float64, and words as their positions among their choices."""
+    labels: dict[str, pa.Array]
+
+
+def to_table(cells: Cells, request: Request) -> Table:
+    places = _named_columns(cells, request)
+    headers = _with_index_names([cells.headers[place].strip() for place in places])
+    positions = dict(zip(column_names(headers, cells.source, request), places, strict=True))
+    columns = {name: _plain(cells.columns[place]) for name, place in positions.items()}
+    if not len(cells.columns[places[0]]):
+        raise InputError(f"{cells.source} has a header but no rows. Add a row for each setting.")
+
+    def locate(name: str, row: int) -> str:
+        return f"{cells.source}, {cells.locate(row, positions[name])} ({name})"
+
+    parts = {
+        name: _split(columns[name], name, locate) for name in columns if name in request.numbers
+    }
+    texts = {name: text for name, (_, text) in parts.items() if text is not None}
+    mark = request.decimal or cells.known_mark or find_decimal_mark(texts, cells.usual_mark, locate)
+    wanted = {}
+    for name, (numbers, text) in parts.items():
+        if text is not None:
+            parsed = parse_numbers(text, mark, name, locate)
+            numbers = parsed if numbers is None else np.where(np.isnan(numbers), parsed, numbers)
+        wanted[name] = np.asarray(numbers)
+    for name in filter(request.words.__contains__, columns):
+        wanted[name] = _codes(columns[name], request.words[name], partial(locate, name))
+    labels = {
+        name: to_label(column, partial(locate, name))
+        for name, column in columns.items()
+        if not request.wants(name)
+    }
+    return Table(wanted, labels)
+
+
+def _named_columns(cells: Cells, request: Request) -> list[int]:
+    """Empty columns and exact copies are dropped.
+
+    Only an index may have values and no name, so such a column comes before every wanted one.
+    """
+    places: list[int] = []
+    for place, (header, column) in enumerate(zip(cells.headers, cells.columns, strict=True)):
+        if header.strip():
+            twins = (cells.columns[each] for each in places if cells.headers[each] == header)
+            if not any(_values(twin) == _values(column) for twin in twins):
+                places.append(place)
+            continue
+        values = _values(column)
+        row = next((row for row, value in enumerate(values) if not is_blank(value)), None)
+        if row is None:
+            continue
+        # Under two rows of column names, pandas gives the index's name a row of its own.
+        others = (_values(each[:1])[0] for each in cells.columns if each is not column)
+        is_name = request.wants(values[0]) and all(map(is_blank, others))
+        if is_name or any(request.wants(cells.headers[each]) for each in places):
+            raise InputError(
+                f"{cells.source}, {cells.locate(row, place)}: {values[row]!r} is in a column "
+                "with no header. Give the table one row of names, or clear the column."
+            )
+        places.append(place)
+    return places
+
+
+def _with_index_names(headers: list[str]) -> list[str]:
+    """Nameless columns get the names that pandas' `reset_index` would give them."""
+    names = chain(["index"] * (headers.count("") == 1), (f"level_{each}" for each in count()))
+    free = (name for name in names if name not in headers)
+    return [header or next(free) for header in headers]
+
+
+def _values(column: RawColumn) -> list[object]:
+    return column if isinstance(column, list) else column.to_pylist()
+
+
+def _plain(column: RawColumn) -> RawColumn:
+    """In one piece, and in none of Arrow's special encodings."""
+    if isinstance(column, list):
+        return column
+    if isinstance(column, pa.ChunkedArray) and column.type != pa.float64():
+        is_huge = _is_text(column) and column.nbytes >= 2**31
+        column = (column.cast(pa.large_string()) if is_huge else column).combine_chunks()
+    if isinstance(column, pa.DictionaryArray):
+        return pc.take(_plain(column.dictionary), column.indices)
+    if pa.types.is_run_end_encoded(column.type):
+        return pc.run_end_decode(column)
+    unviewed = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    views = (plain for view, plain in unviewed.items() if column.type == view)
+    return next((pa.array(column.to_pylist(), plain) for plain in views), column)
+
+
+def _is_text(column: RawColumn) -> bool:
+    return not isinstance(column, list) and is_text(column.type)
+
+
+def _split(
+    column: RawColumn, name: str, locate: Locate
+) -> tuple[np.ndarray | None, pa.Array | None]:
+    """A column's numbers and its text. Either is None if the column has none."""
+    if _is_text(column):
+        return None, column
+    if not isinstance(column, list):
+        if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+            chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+            pieces = [chunk.to_numpy(zero_copy_only=False) for chunk in chunks]
+            return np.concatenate(pieces, dtype=float), None
+        column = column.to_pylist()
+    numbers, texts = np.full(len(column), np.nan), [""] * len(column)
+    for row, cell in enumerate(column):
+        if isinstance(cell, str):
+            texts[row] = cell
+        elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+            numbers[row] = cell
+        elif cell is not None:
+            raise InputError(
+                f"{locate(name, row)}: {cell} is a {type(cell).__name__}, not a number. Format the "
+                "cell as a number and type it again."
+            )
+    return numbers, pa.array(texts) if any(texts) else None
+
+
+def _codes(
+    column: Column, choices: Sequence[str], locate: Callable[[int], str]
+) -> NDArray[np.int8]:
+    if not _is_text(column):
+        column = pa.array(["" if cell is None else str(cell) for cell in _values(column)])
+    encoded = column.fill_null("").dictionary_encode()
+    codes = []
+    for place, text in enumerate(encoded.dictionary.to_pylist()):
+        word = normalised(text)
+        if word not in choices:
+            problem = f"unknown word {text!r}" if word else "the cell is empty"
+            row = pc.index(encoded.indices, place).as_py()
+            raise InputError(f"{locate(row)}: {problem}. {suggest(word, choices)}")
+        codes.append(choices.index(word))
+    return np.array(codes, np.int8)[encoded.indices.to_numpy()]

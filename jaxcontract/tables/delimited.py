@@ -1,0 +1,175 @@
+"""CSV and TSV, as spreadsheets and people save them."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from jaxcontract.system.errors import InputError
+from jaxcontract.tables.cells import Cells
+from jaxcontract.tables.decoding import LINE_END, as_utf8
+from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, likeness
+from jaxcontract.tables.labels import Column
+from jaxcontract.tables.numbers import is_plain, proven_mark
+from jaxcontract.tables.request import Request, normalised
+
+_DELIMITERS = ",;\t|"
+_NO_DELIMITER = "\x1f"
+"""For a table of one column, in which a comma can only be part of a number."""
+_DECLARATION = re.compile(r'"?sep=(.)"?[ ,;\t]*', re.IGNORECASE)
+_LINE = re.compile(rb"(?!\Z)([^\r\n]*)(?:\r*\n|\r|\Z)")
+_HEAD_BYTES = 2**16
+
+
+def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
+    data = as_utf8(data, path, request.encoding)
+    head = data[:_HEAD_BYTES].decode(errors="ignore")
+    lines = LINE_END.split(head, SEARCHED_ROWS)[:SEARCHED_ROWS]
+    declared = _DECLARATION.fullmatch(lines[0]) if len(lines) > 1 else None
+    if declared:
+        lines[0] = ""
+
+    def split(delimiter: str) -> list[list[str]]:
+        return [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines
+        ]
+
+    def fit(delimiter: str) -> tuple[tuple[int, int], int]:
+        best = max(split(delimiter), key=partial(likeness, request))
+        return likeness(request, best), len(best)
+
+    delimiter = declared[1] if declared else max(_NO_DELIMITER + _DELIMITERS, key=fit)
+    skipped = find_header(split(delimiter), str(path), request)
+    starts = [0, *(match.end() for match in islice(LINE_END.finditer(head), skipped))]
+    start = len(head[: starts[skipped]].encode())
+    has_quotes = data.find(b'"', start) >= 0
+    # A last quote that is left open then swallows a line end, as any other does.
+    body = memoryview(data + b"\n" if has_quotes and not data.endswith(b"\n") else data)[start:]
+    # Arrow knows no padding before a quote, and does not tell whether a space was quoted.
+    is_padded = has_quotes and any(
+        data.find(each.encode(), start) >= 0
+        for each in (f'{delimiter} "', '  "', f'{delimiter}" ', '\n" ', '\r" ')
+    )
+
+    def records() -> Iterator[tuple[int, list[str]]]:
+        return _records(body, delimiter, skipped, path)
+
+    def locate(row: int, column: int) -> str:
+        return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
+
+    _, headers = next(records())
+    whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
+    sample = list(csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True))[1:]
+    mark, plain = _plain_numbers(headers, sample, request)
+    columns: Sequence[Column] | None = None
+    if delimiter.isascii() and not is_padded:
+        read = partial(_read_quickly, body, delimiter, has_quotes, len(headers), mark)
+        columns = (read(plain) if plain else None) or read([])
+    columns = columns or _read_carefully(records(), path)
+    usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
+    return Cells(str(path), headers, columns, locate, usual_mark, mark)
+
+
+def _plain_numbers(
+    headers: list[str], rows: list[list[str]], request: Request
+) -> tuple[str | None, list[int]]:
+    """From the first rows: the decimal mark, and the columns that Arrow may read as numbers."""
+    columns = {
+        place: pa.array([row[place] for row in rows if place < len(row)], pa.string())
+        for place, header in enumerate(headers)
+        if normalised(header) in request.numbers
+    }
+    mark = request.decimal or proven_mark(columns.values())
+    return mark, [place for place, column in columns.items() if mark and is_plain(column, mark)]
+
+
+def _records(
+    body: memoryview, delimiter: str, skipped: int, path: Path
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows that have content, each with the number of its first line."""
+    padding, quotes = re.compile(f'" +(?={re.escape(delimiter)}|$)'), 0
+
+    def tightened(line: str) -> str:
+        """Spaces after a closing quote are harmless, but the strict reader would refuse them."""
+        nonlocal quotes
+        before, quotes = quotes, quotes + line.count('"')
+        return padding.sub(
+            lambda at: at[0] if (before + line.count('"', 0, at.end())) % 2 else '"', line
+        )
+
+    lines = (tightened(match[1].decode() + "\n") for match in _LINE.finditer(body))
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
+    line = skipped + 1
+    try:
+        for cells in reader:
+            if has_content(cells):
+                yield line, cells
+            line, quotes = skipped + reader.line_num + 1, 0
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {line}: a quotation mark is unmatched or out of place ({error}). Inside "
+            'a quoted cell, write it as "".'
+        ) from None
+
+
+def _read_quickly(
+    body: memoryview,
+    delimiter: str,
+    has_quotes: bool,
+    width: int,
+    mark: str | None,
+    numeric: list[int],
+) -> list[pa.ChunkedArray] | None:
+    """The columns by Arrow's parallel reader, or None if the file has anything irregular."""
+    types = {str(at): pa.float64() if at in numeric else pa.string() for at in range(width)}
+    try:
+        columns = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=list(types), skip_rows_after_names=1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, null_values=[""], decimal_point=mark or "."
+            ),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
+    # Arrow lets an unmatched quote swallow the rows that follow.
+    texts = (column for column in columns if has_quotes and column.type == pa.string())
+    if any(pc.any(pc.match_substring(each, end)).as_py() for each in texts for end in "\n\r"):
+        return None
+    columns = list(map(_unpadded, columns))
+    if any(column.type != pa.string() and not column.null_count for column in columns):
+        return columns
+    is_blank = reduce(pc.and_, map(_is_blank, columns))
+    return [each.filter(pc.invert(is_blank)) for each in columns]
+
+
+def _unpadded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_padded = column.type == pa.string() and pc.any(pc.starts_with(column, " ")).as_py()
+    return pc.ascii_ltrim(column, " ") if is_padded else column
+
+
+def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    is_text = column.type == pa.string()
+    return pc.equal(pc.utf8_trim_whitespace(column), "") if is_text else column.is_null()
+
+
+def _read_carefully(records: Iterator[tuple[int, list[str]]], path: Path) -> list[pa.Array]:
+    _, headers = next(records)
+    columns: list[list[str]] = [[] for _ in headers]
+    for line, cells in records:
+        if has_content(cells[len(headers) :]) or has_content(headers[len(cells) :]):
+            hint = "Put quotes round a cell that holds the separator, such as a decimal comma."
+            raise InputError(
+                f"{path}, line {line}: the row has {len(cells)} cells, but the header has "
+                f"{len(headers)}. {hint if len(cells) > len(headers) else 'Complete or remove it.'}"
+            )
+        for place, column in enumerate(columns):
+            column.append(cells[place] if place < len(cells) else "")
+    return [pa.array(column, pa.string()) for column in columns]

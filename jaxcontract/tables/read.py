@@ -1,0 +1,49 @@
+"""A table from wherever the user keeps it."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxcontract.system.errors import InputError
+from jaxcontract.tables import delimited, frames, partitioned, workbook
+from jaxcontract.tables.cells import Table, to_table
+from jaxcontract.tables.request import Request, check_file
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+
+
+def read_table(source: "pd.DataFrame | Path", request: Request) -> Table:
+    if not isinstance(source, Path):
+        return to_table(frames.read_frame(source, request), request)
+    data = None if source.is_dir() else _read_unless_parquet(source)
+    is_workbook = data is not None and data.startswith(_ZIP)
+    if request.sheet is not None and not is_workbook:
+        raise InputError(f"{source} is not an xlsx workbook, so it has no sheet to choose.")
+    read = workbook.read_workbook if is_workbook else delimited.read_delimited
+    cells = (
+        partitioned.read_parquet(source, request) if data is None else read(data, source, request)
+    )
+    table = to_table(cells, request)
+    for name, value in partitioned.partitions_above(source, request).items():
+        if name not in table.columns:
+            warnings.warn(
+                f"{source} is in a folder named {name}={value}, which is not used. Only Parquet "
+                f"takes a value from a folder's name. If it means {name}, give that a column.",
+                stacklevel=1,
+            )
+    return table
+
+
+def _read_unless_parquet(path: Path) -> bytes | None:
+    """The content decides, since a file's name often lies."""
+    with path.open("rb") as stream:
+        start = stream.peek(4)[:4]
+        if start == _OLD_OFFICE:
+            raise InputError(f"{path} is an old or protected workbook. Save it as xlsx or CSV.")
+        if start == _PARQUET:
+            return None
+        check_file(path, path.stat().st_size, "table")
+        return path.read_bytes() if stream.seekable() else stream.read()  # the second copies

@@ -1,0 +1,51 @@
+"""What a caller asks of a table, how forgivingly names are matched, and how large a file may be."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxcontract.system.errors import InputError
+
+MOST_FILE_BYTES = {"sweep file": 2**26, "table": 2**32, "workbook": 2**31}
+"""A workbook counts as unpacked."""
+MOST_TABLE_ROWS = 10**8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """Names are normalised. A column with none of them is a label."""
+
+    noun: str
+    """What messages call a wanted column."""
+    numbers: Sequence[str]
+    words: Mapping[str, Sequence[str]]
+    """Each with its choices."""
+    reserved: Collection[str]
+    """Names that a label cannot have."""
+    nearest: Callable[[str], str | None]
+    """The wanted name that another was probably meant to be."""
+    given: Collection[str] = ()
+    """Wanted names that have their values from elsewhere."""
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def wants(self, header: object) -> bool:
+        return normalised(header) in (*self.numbers, *self.words)
+
+
+def normalised(text: object) -> str:
+    """A name or word as we spell it: in lower case, with underscores for spaces and hyphens."""
+    return re.sub(
+        r"[\s_\-\u2010-\u2015]+", "_", re.sub("[\u200b\ufeff]", "", str(text)).strip().lower()
+    )
+
+
+def check_file(path: Path, size: int, kind: str) -> None:
+    if size > MOST_FILE_BYTES[kind]:
+        raise InputError(
+            f"{path} takes {size / 2**20:,.0f} MiB, and the limit for a {kind} is "
+            f"{MOST_FILE_BYTES[kind] / 2**20:,.0f} MiB. Split it, save it as Parquet, or describe "
+            "the settings by ranges."
+        )

@@ -1,0 +1,108 @@
+"""Price lists against tables, brute force and free choice."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxcontract as jc
+from jaxcontract.analysis.finite.search import _best_steps
+from jaxcontract.jobs.bench import market_from
+from tests import oracle
+from tests.oracle.market import Market
+
+slow = pytest.mark.slow
+
+
+def free_choice(setting, reservation, fee):
+    """The database's profit, and each item's share, when every type takes its favourite."""
+    market = Market(setting)
+    edges = np.linspace(market.low, market.high, 100_001)
+    xi, mass = (edges[1:] + edges[:-1])[:, None] / 2, -np.diff(market.scheduled.sf(edges))
+    network, value = market.profits(xi, reservation - xi)
+    kept = value - fee
+    assert kept.max(1).min() >= market.min_profit - 1e-9
+    choice = np.where(kept >= kept.max(1, keepdims=True) - 1e-11, reservation, -1).argmax(1)
+    return mass @ (network - kept)[np.arange(len(xi)), choice], np.bincount(choice, mass, len(fee))
+
+
+def test_the_grid_search_beats_every_rising_step_function():
+    values = np.random.default_rng(0).normal(size=(5, 7))
+
+    def total(cuts, levels):
+        return sum(
+            values[k, end] - values[k, start]
+            for k, start, end in zip(levels, cuts, [*cuts[1:], 6], strict=True)
+        )
+
+    rising = itertools.combinations_with_replacement
+    best = max(
+        total((0, *cuts), levels) for cuts in rising(range(7), 2) for levels in rising(range(5), 3)
+    )
+    assert total(*np.array(jax.jit(_best_steps, static_argnums=1)(values, 3))) == pytest.approx(
+        best
+    )
+
+
+@pytest.mark.parametrize(
+    ("items", "db", "wsd"),
+    [
+        pytest.param(1, 24.8404, 15.9335, marks=slow),
+        pytest.param(2, 31.9568, 28.5628, marks=slow),
+        (3, 33.0479, 30.8327),
+        pytest.param(5, 33.8022, 31.9227, marks=slow),
+    ],
+)
+def test_finite_menus_reach_the_tabulated_optima(items, db, wsd):
+    for risk, best, bound in (("db", db, 34.3695), ("wsd", wsd, 32.7338)):
+        menu = jc.finite_menu(jc.Market(), items=items, risk=risk)
+        assert (menu.db_profit, menu.upper_bound) == pytest.approx((best, bound), abs=2e-4)
+        assert menu.share_of_bound == pytest.approx(best / bound, abs=1e-5) and menu.status == 0
+        profit, shares = free_choice({"risk": risk}, np.array(menu.reservation), np.array(menu.fee))
+        assert profit == pytest.approx(float(menu.db_profit), abs=1e-3)
+        np.testing.assert_allclose(menu.share, shares, atol=1e-4)
+
+
+def best_two_items(setting):
+    """By brute force over the cut and both reservations, then a simplex search."""
+    market = Market(setting)
+    edges = np.linspace(market.low, market.high, 4001)
+    xi, sf = (edges[1:] + edges[:-1]) / 2, market.scheduled.sf(edges)
+
+    def running(reservation):
+        earned = np.subtract(*market.profits(xi, reservation - xi))
+        return (
+            np.append(0, np.cumsum(earned * -np.diff(sf)))
+            - sf * market.profits(edges, reservation - edges)[1]
+        )
+
+    def profit(first, second):
+        return (first - first[0] + second[-1] - second).max() - market.min_profit
+
+    choices = np.union1d(edges[::50], np.linspace(market.low, market.top_reservation, 80))
+    table = [running(each) for each in choices]
+    _, i, j = max(
+        (profit(table[i], table[j]), i, j) for j in range(len(table)) for i in range(j + 1)
+    )
+    return -optimize.minimize(
+        lambda k: -profit(*map(running, np.sort(k))), choices[[i, j]], method="Nelder-Mead"
+    ).fun
+
+
+@slow
+@pytest.mark.parametrize("risk", ["db", "wsd"])
+def test_finite_menus_in_other_markets(risk):
+    settings = oracle.wide_settings(60, seed=9).query(
+        "scheduled_family == 'normal' and bursty_family == 'chi_square'"
+    )
+    settings = settings.assign(risk=risk, min_profit=0.0)
+    menus = [
+        jc.finite_menu(market_from(settings), items=items, risk=risk) for items in (2, 3, 7, 8)
+    ]
+    profits = np.array([*(menu.db_profit for menu in menus), menus[0].upper_bound])
+    assert (np.diff(profits, axis=0) >= -1e-7 * profits[-1]).all()
+    with np.errstate(all="ignore"):
+        best = [best_two_items(setting) for setting in settings.to_dict("records")]
+    assert (profits[0] >= np.multiply(best, 0.999)).all()
