@@ -65,6 +65,12 @@ def test_finite_menus_reach_the_tabulated_optima(items, db, wsd):
         np.testing.assert_allclose(menu.share, shares, atol=1e-4)
 
 
+def test_the_least_profit_comes_off_every_fee():
+    plain, generous = (jc.finite_menu(jc.Market(min_profit=each), items=3) for each in (0.0, 2.0))
+    np.testing.assert_allclose(plain.fee - generous.fee, 2, atol=1e-4)
+    assert generous.wsd_profit - plain.wsd_profit == pytest.approx(2, abs=1e-4)
+
+
 def best_two_items(setting):
     """By brute force over the cut and both reservations, then a simplex search."""
     market = Market(setting)
