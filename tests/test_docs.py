@@ -84,7 +84,7 @@ def test_the_reference_has_each_name_with_its_arguments(name):
     assert re.search(rf":: jaxcontract\.{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"))
     if inspect.isfunction(function := getattr(jc, name)):
         for part in (*inspect.signature(function).parameters, "Returns", "Raises", "Example"):
-            assert f"{part}:" in function.__doc__
+            assert re.search(rf"^ *\**{part}:", function.__doc__, re.MULTILINE), part
 
 
 def test_links_lead_somewhere():

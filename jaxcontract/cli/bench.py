@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
 
 def bench(
-    sizes: Annotated[str | None, option("N,N", "Batches. By default 100 to a million.")] = None,
+    sizes: Annotated[str | None, option("N,N", "Batch sizes, by default 100 to 1000000.")] = None,
     dtype: Annotated[str, option("D,D", "Precisions.")] = ",".join(TOLERANCES),
     menus: Annotated[bool, flag("--menus", "Solve menus, not only profits.")] = False,
     types: Types = DEFAULT_TYPES,
-    json_file: Annotated[Path | None, option("FILE", "Also write them as JSON.", "--json")] = None,
+    json_file: Annotated[
+        Path | None, option("FILE", "Also write the figures as JSON.", "--json")
+    ] = None,
     plot: Annotated[Path | None, option("FILE", "Also draw them.")] = None,
 ) -> None:
     """Measure settings a second on this machine, by batch size and precision.

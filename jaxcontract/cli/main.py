@@ -16,7 +16,6 @@ import typer
 
 from jaxcontract._version import __version__
 from jaxcontract.cli.bench import bench
-from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.market import menu, simulate, solve
 from jaxcontract.cli.pictures import figures, plot
 from jaxcontract.cli.stored import export, verify
@@ -60,7 +59,6 @@ def _program(
     Example:
       jaxcontract sweep w=0.25:0.75:11 risk=db,wsd
     """
-    enable_compilation_cache()
 
 
 def main() -> NoReturn:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxcontract as jc
+from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Assignments, option, pairs
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
 from jaxcontract.model.terms import (
@@ -63,7 +64,9 @@ def simulate(
     accesses: Annotated[int, option("N", "Access periods in each.")] = _USUAL["accesses"],
     devices: Annotated[int, option("N", "Co-located devices.")] = _USUAL["devices"],
     pooling: Annotated[str | None, option("RULE", f"Pool: {' or '.join(POOLING_RULES)}.")] = None,
-    replenish_cost: Annotated[float | None, option("PRICE", "Of a shortfall in a pool.")] = None,
+    replenish_cost: Annotated[
+        float | None, option("PRICE", "The cost of a shortfall when pooling.")
+    ] = None,
     seed: Annotated[int, option("N", "The random seed.")] = 0,
 ) -> None:
     """Play the market with random demand, beside what the solver expects.
@@ -149,6 +152,7 @@ def _one_market(
 
 def _market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     """The market in float64, and its risk and policy. This starts JAX."""
+    enable_compilation_cache()
     import jax
 
     from jaxcontract.engine.markets import single_market

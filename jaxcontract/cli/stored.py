@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxcontract as jc
+from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Folder, flag, option
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.system.progress import is_terminal
@@ -14,7 +15,7 @@ from jaxcontract.system.progress import is_terminal
 def verify(
     folder: Folder,
     sample: Annotated[
-        int | None, option("N", "By default all rows, or 1000 without menus.")
+        int | None, option("N", "Check N rows. The default is all, or 1000 without menus.")
     ] = None,
 ) -> None:
     """Check results against the model's own conditions.
@@ -28,6 +29,7 @@ def verify(
     from jaxcontract.jobs.audit import audit
 
     results = jc.open_results(folder)
+    enable_compilation_cache()
     found = audit(results, sample=sample, progress=is_terminal())
     show(str(found))
     if not found.ok:

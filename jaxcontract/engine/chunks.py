@@ -16,7 +16,7 @@ FEW_ROWS = 512
 
 _LIGHT_ROWS, _MARKET_ROWS, _GENERAL_ROWS = 32, 2080, 512
 _MARCH_ROWS, _MARCH_MENU_ROWS = 520, 1032
-"""A block's arrays stay near the processor. The march has so many that, were their length a power
+"""A tile's arrays stay near the processor. The march has so many that, were their length a power
 of two, they would evict each other."""
 _CHUNK_ROWS = 33_280
 """Enough for a call to take far longer than the Python round it."""
@@ -54,14 +54,14 @@ class Chunks:
         return self._chunk(rows, max(size * DEFAULT_TYPES // self._points, 1), 1, tier)
 
     def rows_for_each(self, chunk: Chunk, rows: int) -> int:
-        """The rows of one call, so that every thread gets an equal share in whole blocks."""
-        blocks, most = -(-rows // chunk.block_rows), chunk.shape(1)[0]
-        calls = self._threads * -(-blocks // (most * self._threads))
-        return chunk.block_rows * (most if len(self._devices) > 1 else -(-blocks // calls))
+        """The rows of one call, so that every thread gets an equal share in whole tiles."""
+        tiles, most = -(-rows // chunk.tile_rows), chunk.shape(1)[0]
+        calls = self._threads * -(-tiles // (most * self._threads))
+        return chunk.tile_rows * (most if len(self._devices) > 1 else -(-tiles // calls))
 
     def shrink(self, chunk: Chunk, error: Exception) -> None:
         """Halve the chunks, after one did not fit."""
-        rows = chunk.block_rows * chunk.blocks
+        rows = chunk.tile_rows * chunk.tiles
         if rows == 1:
             raise JobError(
                 "The device has too little memory for a single row. Ask for fewer types, or free "
@@ -69,14 +69,14 @@ class Chunks:
             ) from error
         self.most_rows = min(self.most_rows, rows // 2)
 
-    def _chunk(self, rows: int, block_rows: int, chunk_rows: int, tier: Tier) -> Chunk:
+    def _chunk(self, rows: int, tile_rows: int, chunk_rows: int, tier: Tier) -> Chunk:
         if not self._is_cpu:
             size = self.most_rows
             while size // 8 >= max(-(-rows // len(self._devices)), _LEAST_DEVICE_ROWS):
                 size //= 8
             return Chunk(size, 1, self._devices, Tier.FULL)
-        size = min(block_rows, self.most_rows)
+        size = min(tile_rows, self.most_rows)
         if rows <= FEW_ROWS:
             return Chunk(size, 1, self._devices, Tier.LIGHT)
-        blocks = min(chunk_rows, self.most_rows) // size if len(self._devices) == 1 else 1
-        return Chunk(size, max(blocks, 1), self._devices, tier)
+        tiles = min(chunk_rows, self.most_rows) // size if len(self._devices) == 1 else 1
+        return Chunk(size, max(tiles, 1), self._devices, tier)

@@ -48,18 +48,18 @@ class _Kind(NamedTuple):
     power: NDArray[np.float64]
 
 
-class _Job(NamedTuple):
+class _Cohort(NamedTuple):
     """Rows that go through the same kernels."""
 
     rows: RowNumbers
     methods: Sequence[Method]
 
 
-class _Jobs:
+class _Backlog:
     """The rows of one kind that are still to be solved, by their next kernel."""
 
     def __init__(self, rows: int, dtype: str) -> None:
-        self.waiting: dict[Structure, _Job] = {}
+        self.waiting: dict[Structure, _Cohort] = {}
         self._flags = np.empty((0, rows), dtype)
 
     def add(self, rows: RowNumbers, methods: Sequence[Method]) -> None:
@@ -67,7 +67,7 @@ class _Jobs:
             kernel = jax.tree.structure(methods[0].rule)
             if kernel in self.waiting:  # rows that share a kernel share all later methods too
                 rows = np.concatenate([self.waiting[kernel].rows, rows])
-            self.waiting[kernel] = _Job(rows, methods)
+            self.waiting[kernel] = _Cohort(rows, methods)
 
     def set_rule(self, rows: RowNumbers, rule: Rule) -> None:
         flags = jax.tree.leaves(rule)
@@ -79,8 +79,8 @@ class _Jobs:
         structure: Structure = jax.tree.structure(method.rule)
         return Packed(lines=self._flags[: structure.num_leaves], structure=structure)
 
-    def pop(self) -> _Job:
-        """A job that no other can add rows to."""
+    def pop(self) -> _Cohort:
+        """A cohort that no other can add rows to."""
         return self.waiting.pop(max(self.waiting, key=lambda key: len(self.waiting[key].methods)))
 
 
@@ -114,24 +114,26 @@ class Engine:
     def solve(self, block: Block, into: Outputs | None = None) -> Outputs:
         outputs = allocate(block.rows, self._options) if into is None else into
         for kind in self._prepare(block, outputs):
-            rows, jobs = np.flatnonzero(kind.is_member), self._jobs(block, kind)
+            rows, backlog = np.flatnonzero(kind.is_member), self._backlog(block, kind)
             stage = _Stage(
                 partial(self.chunks.for_markets, _load(block, rows)),
                 partial(kernels.posing, kind.markets.structure, self._options.dtype),
             )
             problems = _room(stage.start()[0].structure, block.rows, self._options.dtype)
-            for job in jobs.waiting.values():  # so that all that is needed compiles side by side
-                self._solving(problems, job.methods[0], _load(block, job.rows)).start()
+            for (
+                cohort
+            ) in backlog.waiting.values():  # so that all that is needed compiles side by side
+                self._solving(problems, cohort.methods[0], _load(block, cohort.rows)).start()
             is_held = np.zeros(block.rows, bool)  # float32 can round a row into an invalid one
             self._run(stage, rows, [kind.markets], (), [*problems.lines, is_held])
             self._give_up(np.flatnonzero(kind.is_member & ~is_held), Status.INACCURATE, outputs)
-            while jobs.waiting:
-                rows, (method, *others) = jobs.pop()
+            while backlog.waiting:
+                rows, (method, *others) = backlog.pop()
                 rows = rows if is_held.all() else rows[is_held[rows]]
                 if method.branches:
                     rows = _by_regime(rows, kind.markets)
-                jobs.add(
-                    self._attempt(block, rows, method, [problems, jobs.rules(method)], outputs),
+                backlog.add(
+                    self._attempt(block, rows, method, [problems, backlog.rules(method)], outputs),
                     others,
                 )
         return outputs
@@ -159,16 +161,16 @@ class Engine:
         self._give_up(np.flatnonzero(outputs["status"]), None, outputs)
         return [kind for kind in kinds.values() if kind.is_member.any()]
 
-    def _jobs(self, block: Block, kind: _Kind) -> _Jobs:
-        jobs, market = _Jobs(block.rows, self._options.dtype), kind.markets.unpacked()
+    def _backlog(self, block: Block, kind: _Kind) -> _Backlog:
+        backlog, market = _Backlog(block.rows, self._options.dtype), kind.markets.unpacked()
         onsets = np.where(kind.is_member, Onset.of(kind.power), -1)
         for group in groups(block, ("policy", "risk")):
             rule, own = rule_for(**group.words), onsets[_as_place(group.rows)]
-            jobs.set_rule(group.rows, rule)
+            backlog.set_rule(group.rows, rule)
             for onset in Onset:
                 methods = self._methods(rule, market, onset, menus=self._options.menus)
-                jobs.add(group.rows[own == onset.value], methods)
-        return jobs
+                backlog.add(group.rows[own == onset.value], methods)
+        return backlog
 
     def _attempt(
         self,
@@ -211,10 +213,10 @@ class Engine:
         """Put some rows of the records through a kernel, and its results `into` these arrays."""
 
         def run_chunk(chunk: Chunk, kernel: Kernel, rows: RowNumbers) -> None:
-            place, blocks = _as_place(rows), -(-len(rows) // chunk.block_rows)
-            inputs = [_in_blocks(record, place, len(rows), chunk) for record in records]
-            results = kernel(np.int32(blocks), inputs, *scalars)
-            for array, values in zip(into, _lines(results, blocks), strict=True):
+            place, tiles = _as_place(rows), -(-len(rows) // chunk.tile_rows)
+            inputs = [_in_tiles(record, place, len(rows), chunk) for record in records]
+            results = kernel(np.int32(tiles), inputs, *scalars)
+            for array, values in zip(into, _lines(results, tiles), strict=True):
                 array[place] = values[: len(rows)]
 
         while len(rows):
@@ -241,18 +243,18 @@ def _room(structure: Structure, rows: int, dtype: str) -> Packed:
     return Packed(lines=np.empty((structure.num_leaves, rows), dtype), structure=structure)
 
 
-def _in_blocks(record: Packed, place: Selection, rows: int, chunk: Chunk) -> Packed:
-    """Some rows as a kernel takes them. Copies of the last fill its block, and hold up no loop."""
-    blocks = _aligned(chunk.shape(len(record.lines)), record.lines[0].dtype)
-    full, rest = divmod(rows, chunk.block_rows)
-    # With several devices, each works on its own blocks whatever the count.
+def _in_tiles(record: Packed, place: Selection, rows: int, chunk: Chunk) -> Packed:
+    """Some rows as a kernel takes them. Copies of the last fill its tile, and hold up no loop."""
+    tiles = _aligned(chunk.shape(len(record.lines)), record.lines[0].dtype)
+    full, rest = divmod(rows, chunk.tile_rows)
+    # With several devices, each works on its own tiles whatever the count.
     padded = slice(full, full + bool(rest) if len(chunk.devices) == 1 else None)
-    for line, room in zip(record.lines, blocks.swapaxes(0, 1), strict=True):
+    for line, room in zip(record.lines, tiles.swapaxes(0, 1), strict=True):
         values = line[place]
-        room[:full] = values[: rows - rest].reshape(full, chunk.block_rows)
+        room[:full] = values[: rows - rest].reshape(full, chunk.tile_rows)
         room[padded] = values[-1]
         room[full : full + 1, :rest] = values[rows - rest :]
-    return Packed(lines=blocks, structure=record.structure)
+    return Packed(lines=tiles, structure=record.structure)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -262,17 +264,17 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _lines(results: Sequence[Packed | np.ndarray], blocks: int) -> Iterator[np.ndarray]:
-    """Each array of a kernel's results, with its first blocks joined."""
+def _lines(results: Sequence[Packed | np.ndarray], tiles: int) -> Iterator[np.ndarray]:
+    """Each array of a kernel's results, with its first tiles joined."""
     for result in results:
         if isinstance(result, Packed):
-            yield from (line.ravel() for line in result.lines[:blocks].swapaxes(0, 1))
+            yield from (line.ravel() for line in result.lines[:tiles].swapaxes(0, 1))
         else:
             yield result.reshape(-1, result.shape[-1])
 
 
 def _by_regime(rows: RowNumbers, markets: Packed) -> RowNumbers:
-    """Alike rows side by side, since a block takes every path that any of its rows needs."""
+    """Alike rows side by side, since a tile takes every path that any of its rows needs."""
     with np.errstate(all="ignore"):
         regime = markets.unpacked().bursty.regime()[rows].astype(np.float32)
     # The leading bits of a float sort it closely enough, and ten times as fast.

@@ -59,14 +59,14 @@ class Facts(NamedTuple, Generic[Line]):
 class Chunk(NamedTuple):
     """The shape for which a kernel is compiled."""
 
-    block_rows: int
-    blocks: int
+    tile_rows: int
+    tiles: int
     """On each device. A kernel works through them in turn, and skips those that are all padding."""
     devices: Sequence[Device]
     tier: Tier
 
     def shape(self, lines: int) -> tuple[int, int, int]:
-        return self.blocks * len(self.devices), lines, self.block_rows
+        return self.tiles * len(self.devices), lines, self.tile_rows
 
 
 def preparing(market: Structure, scheduled_family: str, chunk: Chunk) -> Kernel:
@@ -126,21 +126,21 @@ def _kernel(
     chunk: Chunk,
     *scalars: np.generic,
 ) -> Kernel:
-    """A kernel that takes a count of blocks, a `Packed` for each input, and the scalars.
+    """A kernel that takes a count of tiles, a `Packed` for each input, and the scalars.
 
-    Inputs are given by their structure and type. Every array gains a first axis of blocks.
+    Inputs are given by their structure and type. Every array gains a first axis of tiles.
     """
 
-    def in_blocks(count: Array, records: list[Packed], *scalars: Array) -> PyTree:
-        return map_first_blocks(lambda block: function(*block, *scalars), records, count)
+    def in_tiles(count: Array, records: list[Packed], *scalars: Array) -> PyTree:
+        return map_first_blocks(lambda tile: function(*tile, *scalars), records, count)
 
     def lower(program_name: str) -> Lowered:
         mesh, whole, dealt = Mesh(np.array(chunk.devices), "x"), PartitionSpec(), PartitionSpec("x")
         places = whole, dealt, *[whole] * len(scalars)
-        program: Callable[..., PyTree] = in_blocks
+        program: Callable[..., PyTree] = in_tiles
         if len(chunk.devices) > 1:
             program = jax.shard_map(
-                in_blocks, mesh=mesh, in_specs=places, out_specs=dealt, check_vma=False
+                in_tiles, mesh=mesh, in_specs=places, out_specs=dealt, check_vma=False
             )
         program.__name__ = program_name
         records = [
@@ -150,5 +150,5 @@ def _kernel(
         jitted = jax.jit(program, in_shardings=[NamedSharding(mesh, place) for place in places])
         return jitted.lower(np.int32(0), records, *scalars)
 
-    key = f"{name} {inputs} {chunk.block_rows} {chunk.blocks}"
+    key = f"{name} {inputs} {chunk.tile_rows} {chunk.tiles}"
     return Kernel.get(key, lower, chunk.devices, chunk.tier)

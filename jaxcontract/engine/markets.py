@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from jaxcontract.demand.catalog import DERIVED, FAMILIES
 from jaxcontract.model.market import Market
 from jaxcontract.model.terms import PRICES
-from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.settings.block import Block
 from jaxcontract.settings.parameters import WORDS
 
@@ -59,7 +58,7 @@ def single_market(
 
 def with_default_bounds(market: Market, scheduled_family: str) -> Market:
     """The market with each empty bound at its default, which may depend on the other bound."""
-    scheduled: PyTree = market.scheduled
+    scheduled: Any = market.scheduled
     for side, name in enumerate(("low", "high")):
         if FAMILIES["scheduled"][scheduled_family].fields[name] is DERIVED:
             given, default = getattr(scheduled, name), replace(scheduled, **{name: None}).bounds()

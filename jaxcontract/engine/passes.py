@@ -41,7 +41,7 @@ class Method(NamedTuple):
     efforts: tuple[tuple[int, bool], ...]
     """The attempts of each pass, and whether it refines fees."""
     branches: bool = False
-    """Whether a block's cost depends on the regimes of its rows."""
+    """Whether a tile's cost depends on the regimes of its rows."""
 
 
 def methods(rule: Rule, market: Market, onset: Onset, *, menus: bool) -> tuple[Method, ...]:

@@ -1,7 +1,8 @@
 """Pictures of a sweep's results."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,9 @@ from matplotlib.lines import Line2D
 from jaxcontract.plots.menu import draw_menu
 from jaxcontract.plots.style import PLAIN, add_legend, line_style, tidy
 from jaxcontract.plots.view import Choices, View, choose_view
-from jaxcontract.plots.words import axis_label, phrase, value_words
+from jaxcontract.plots.words import axis_label, meaning, phrase, value_words
 from jaxcontract.results.results import Results, open_results
+from jaxcontract.settings.parameters import NUMBERS
 from jaxcontract.system.errors import InputError
 
 _MOST_LINES_IN_A_PANEL = 10
@@ -114,28 +116,31 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
     values = view.table[view.value].to_numpy(float)
     finite = values[np.isfinite(values)]
     norm = Normalize(finite.min(), finite.max()) if len(finite) else Normalize(0, 1)
+    wrapped = partial(textwrap.fill, width=34 if len(panels) > 1 else 56)
+    in_legend = [name for name in view.groups if name not in split]
     for ax, (keys, table) in zip(panels, parts, strict=True):
         if view.y is None:
-            handles = _lines(ax, view, table, [name for name in view.groups if name not in split])
+            handles = _lines(ax, view, table, in_legend)
         else:
             colored = _map(ax, view, table, norm)
-        ax.set_title(_describe(keys), fontsize="medium", **PLAIN)
-        ax.set_xlabel(axis_label(view.x or "row"), **PLAIN)
-        ax.set_ylabel(axis_label(view.y or view.value), **PLAIN)
+        ax.set_title(wrapped(_describe(keys)), fontsize="medium", **PLAIN)
+        ax.set_xlabel(wrapped(axis_label(view.x or "row")), **PLAIN)
+        ax.set_ylabel(wrapped(axis_label(view.y or view.value)), **PLAIN)
         if view.x in view.log_axes:
             ax.set_xscale("log")
         if view.y in view.log_axes:
             ax.set_yscale("log")
         if len(panels) > 1:
             ax.label_outer()
+    title = textwrap.fill(", ".join(meaning(name) for name in in_legend if name in NUMBERS), 24)
     if view.y is not None:
         panels[0].figure.colorbar(colored, ax=panels, label=axis_label(view.value))
     elif len(handles) > 1 and isinstance(target, Figure):
-        longest = max(len(str(each.get_label())) for each in handles)
+        longest = max(len(title[:24]), *(len(str(each.get_label())) for each in handles))
         target.set_figwidth(target.get_figwidth() + 0.08 * longest)
-        add_legend(target, handles, loc="outside right center", frameon=False)
+        add_legend(target, handles, title=title, loc="outside right center", frameon=False)
     elif len(handles) > 1:
-        add_legend(target, handles)
+        add_legend(target, handles, title=title)
     return panels
 
 
@@ -146,9 +151,10 @@ def _groups(table: pd.DataFrame, names: list[str]) -> list[tuple[dict[str, Any],
     return [(dict(zip(names, keys, strict=True)), part) for keys, part in found]
 
 
-def _describe(keys: Mapping[str, object]) -> str:
-    ordered = sorted(keys, key=lambda name: name != "policy")
-    return ", ".join(phrase(name, keys[name]) for name in ordered)
+def _describe(keys: Mapping[str, object], bare: Collection[str] = ()) -> str:
+    """A legend's title names the numbers, so there they stand `bare`."""
+    names = sorted(keys, key=lambda name: (name not in bare, name != "policy"))
+    return ", ".join((value_words if name in bare else phrase)(name, keys[name]) for name in names)
 
 
 def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[Line2D]:
@@ -168,7 +174,7 @@ def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[
             part = part.sort_values(x)
             style |= {"markersize": 4, "markevery": _marked(part[view.value].notna().to_numpy())}
         places = part[x] if is_numeric else categories.get_indexer(part[x])
-        handles += ax.plot(places, part[view.value], label=_describe(keys), **style)
+        handles += ax.plot(places, part[view.value], label=_describe(keys, NUMBERS), **style)
         # Blank rows at either end still get their stretch of the axis.
         ax.update_datalim(np.column_stack([places, np.ones(len(part))]), updatey=False)
     if not is_numeric:

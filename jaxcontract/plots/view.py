@@ -204,7 +204,8 @@ def _matches(values: np.ndarray, name: str, value: Any) -> np.ndarray:
         except (TypeError, ValueError):
             raise InputError(f"Expected one number for {name}, not {value!r}.") from None
         is_near = np.isclose(values, number, rtol=1e-9 * (values.dtype.kind == "f"), atol=0)
-        found = np.flatnonzero(values == number if number in values else is_near)
+        is_exact = name not in NUMBERS and number in values
+        found = np.flatnonzero(values == number if is_exact else is_near)
         nearest = sorted(set(values[np.isfinite(values)].tolist()), key=lambda x: abs(x - number))
         hint = f"The nearest values are {', '.join(map(cell, sorted(nearest[:3])))}."
     else:

@@ -16,7 +16,7 @@ from jaxcontract.tables.cells import Cells
 from jaxcontract.tables.decoding import LINE_END, as_utf8
 from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, likeness
 from jaxcontract.tables.labels import Column
-from jaxcontract.tables.numbers import is_plain, proven_mark
+from jaxcontract.tables.numbers import has_bare_numbers, proven_mark
 from jaxcontract.tables.request import Request, normalised
 
 _DELIMITERS = ",;\t|"
@@ -86,7 +86,9 @@ def _plain_numbers(
         if normalised(header) in request.numbers
     }
     mark = request.decimal or proven_mark(columns.values())
-    return mark, [place for place, column in columns.items() if mark and is_plain(column, mark)]
+    return mark, [
+        place for place, column in columns.items() if mark and has_bare_numbers(column, mark)
+    ]
 
 
 def _records(

@@ -56,7 +56,7 @@ def find_decimal_mark(columns: Mapping[str, pa.Array], usual: str | None, locate
     return "."
 
 
-def is_plain(column: pa.Array, mark: str) -> bool:
+def has_bare_numbers(column: pa.Array, mark: str) -> bool:
     """Whether each cell is empty or a number with nothing but digits, this mark and an exponent."""
     pattern = rf"^ *(-?\d+([{mark}]\d*)?([eE][-+]?\d+)? *)?$"
     return bool(pc.all(pc.match_substring_regex(column, pattern)).as_py())

@@ -29,8 +29,8 @@ def test_a_chunk_is_halved_when_a_device_runs_out(monkeypatch, kind):
     real, room = compiler.Kernel.__call__, 16
 
     def cramped(kernel, count, records, *scalars):
-        blocks, _, rows = records[0].lines.shape
-        if blocks * rows > room:  # a CPU has no memory limit of its own to run into
+        tiles, _, rows = records[0].lines.shape
+        if tiles * rows > room:  # a CPU has no memory limit of its own to run into
             raise kind("RESOURCE_EXHAUSTED: Out of memory")
         return real(kernel, count, records, *scalars)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, special
 
-from jaxcontract.numerics import elementary, fusion, interpolation, normal
+from jaxcontract.numerics import elementary, fusion, interpolation, normal, quadrature
 from jaxcontract.numerics.control import anywhere, map_blocks, map_first_blocks
 from jaxcontract.numerics.elementary import nan_with
 from jaxcontract.numerics.fusion import once, together
@@ -34,13 +34,13 @@ def test_chebyshev_sums():
     expected = [
         np.polynomial.chebyshev.chebval(*pair) for pair in zip(x, coefficients, strict=True)
     ]
-    np.testing.assert_allclose(elementary.chebyshev_sum(coefficients, x), expected, atol=1e-14)
+    np.testing.assert_allclose(quadrature.chebyshev_sum(coefficients, x), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("length", [1, 16, 17, 256, 1000])
 def test_sums_by_products(length):
     values = RNG.normal(size=(3, length))
-    running, total = jax.jit(lambda v: (elementary.running_sum(v), elementary.row_sum(v)))(values)
+    running, total = jax.jit(lambda v: (quadrature.running_sum(v), elementary.row_sum(v)))(values)
     np.testing.assert_allclose(running, values.cumsum(1), atol=1e-12)
     np.testing.assert_allclose(total[:, 0], values.sum(1), atol=1e-12)
 

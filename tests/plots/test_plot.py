@@ -80,6 +80,12 @@ def test_labels_are_drawn_as_typed():
     assert [text.get_text() for text in ax.get_xticklabels()] == names
 
 
+def test_a_held_parameter_matches_within_rounding():
+    table = pd.DataFrame({"c": [0.3, 0.1 + 0.2, 0.2], "w": [0.4, 0.5, 0.6]})
+    ax = jc.plot(jc.sweep(table), x="w", y="db_profit", c=0.3)
+    assert sorted(x for line in ax.lines for x in line.get_xdata()) == [0.4, 0.5]
+
+
 def test_legends_and_axes_are_in_the_readers_words():
     ax = jc.plot(
         jc.sweep(

@@ -76,7 +76,7 @@ class Type(NamedTuple):
         return cls(xi, *scheduled.mills(xi), scheduled.score(xi))
 
 
-class Margins(NamedTuple):
+class MarginSolver(NamedTuple):
     """The solver of the condition for a batch of markets.
 
     A root depends on the type only through A, and the A that belongs to a given root is explicit.
@@ -93,7 +93,7 @@ class Margins(NamedTuple):
     @classmethod
     def tabulate(
         cls, problem: Problem, b: Array, lower: Array, log_weight: Array, noise: Array
-    ) -> "Margins":
+    ) -> "MarginSolver":
         """A solver for roots above `lower`, and weights up to exp(log_weight)."""
         market = problem.market
         shortage, cover, ratio = market.c / market.s, (market.s - market.c) / market.s, b / market.s

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.model.policies.cutoff import find_threshold, find_type
-from jaxcontract.model.policies.margins import Margins, Type, last_step
+from jaxcontract.model.policies.margins import MarginSolver, Type, last_step
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
@@ -22,7 +22,7 @@ class _Schedule(NamedTuple):
     problem: Problem
     rents: Rents
     start: Array
-    margins: Margins
+    solver: MarginSolver
 
     def types(self, xi: Array) -> Type:
         scheduled = self.problem.market.scheduled
@@ -81,14 +81,14 @@ class Screening:
 
         noise = odds_noise(market.s, market.c) + input_noise(market.s, b)
         most = lax.stop_gradient(jnp.minimum(lowest_log_weight, threshold.log_weight))
-        margins = Margins.tabulate(problem, b, threshold.u, most, noise)
+        solver = MarginSolver.tabulate(problem, b, threshold.u, most, noise)
 
         # Where margins only fade, they are negligible below `start`.
         noise += 4 * eps(b) * jnp.abs(most)
         noise += jnp.where(rents.has_entry_cost, input_noise(market.r, b * threshold.rent), 0)
         error = jnp.where(rents.fades, 0, sensitivity * noise)
         cutoff = jnp.where(rents.fades, scheduled.low, start)
-        return _Schedule(problem, rents, start, margins), cutoff, error
+        return _Schedule(problem, rents, start, solver), cutoff, error
 
 
 def _menu(
@@ -98,7 +98,7 @@ def _menu(
     market = schedule.problem.market
     has_margin = xi >= schedule.start
     types = jnp.where(has_margin, xi, schedule.start)
-    margin = schedule.margins.at(Type.at(market.scheduled, types), in_full=True)
+    margin = schedule.solver.at(Type.at(market.scheduled, types), in_full=True)
     rent, error = branch(
         effort.refines_fees,
         lambda: _rent_by_panels(schedule, types, effort),
@@ -124,7 +124,7 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
 
     def integrands(xi: Array) -> tuple[Array, ...]:
         types = schedule.types(xi)
-        log_shape, margin = scheduled.log_shape(types.xi), schedule.margins.at(types)
+        log_shape, margin = scheduled.log_shape(types.xi), schedule.solver.at(types)
         density = jnp.exp(log_shape) * (1 / problem.total)
         sf = jnp.exp(log_shape + types.exponent) * types.factor * (1 / problem.total)
         return density * margin.size, density * margin.served, sf * schedule.rents.slope(margin.cdf)
@@ -149,7 +149,7 @@ def _rent_by_panels(schedule: _Schedule, xi: Array, effort: Effort) -> tuple[Arr
     scheduled, money = problem.market.scheduled, problem.money_tolerance
 
     def slope(xi: Array) -> tuple[Array]:
-        return (schedule.rents.slope(schedule.margins.at(schedule.types(xi)).cdf),)
+        return (schedule.rents.slope(schedule.solver.at(schedule.types(xi)).cdf),)
 
     low, high = scheduled.bulk()
     integral = integrate(

@@ -15,7 +15,7 @@ from jaxcontract.plots.paper import data
 from jaxcontract.plots.style import COLORS, add_legend, line_style, new_figure, tidy
 from jaxcontract.plots.words import RISK_WORDS, meaning, phrase
 
-_LABELS = {"w": "Wholesale price w", "variance": "Variance of scheduled demand"}
+_VARIANCE = "Variance of scheduled demand"
 _BELOW = {"loc": "outside lower center", "frameon": False}
 _RULES: dict[str, dict[str, Any]] = {
     "none": {"label": "no pooling", "color": COLORS[0], "marker": "o"},
@@ -77,7 +77,7 @@ def draw_curves(curves: Curves) -> Figure:
     panels = figure.subplots(1, len(parts), sharex=True, sharey=True, squeeze=False)[0]
     for ax, part in zip(panels, parts, strict=True):
         handles = _policy_lines(ax, part, x, y)
-        ax.set(xlabel=_LABELS.get(x, meaning(x)), ylabel=meaning(y))
+        ax.set(xlabel=_VARIANCE if x == "variance" else meaning(x), ylabel=meaning(y))
         if len(parts) > 1:
             ax.set_title(f"Variance of ξ: {part['variance'].iloc[0]:g}", fontsize="medium")
             ax.label_outer()
