@@ -129,9 +129,8 @@ def verify(market: Market, solution: Solution) -> Verification:
         figures |= _check_single_reservations(menu, market.scheduled)
     else:
         figures |= _check_margins(menu, solution.policy == "centralized")
-    return _collect(
-        figures, is_sound, solution.status, menu.spectrum_tolerance, menu.money_tolerance
-    )
+    tolerances = menu.spectrum_tolerance, menu.money_tolerance
+    return _collect(figures, is_sound, solution.status, *tolerances)
 
 
 @jax.jit

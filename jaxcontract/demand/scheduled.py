@@ -176,9 +176,8 @@ class Scheduled(Demand):
 
 def _tail_equation(params: tuple[Scheduled, Array, Array, Array], x: Array) -> Local:
     scheduled, total, is_upper, tail = params
-    log_tail = jnp.where(
-        is_upper, scheduled.log_tail(x, 1, total), scheduled.log_tail(x, -1, total)
-    )
+    above, below = (scheduled.log_tail(x, side, total) for side in (1, -1))
+    log_tail = jnp.where(is_upper, above, below)
     sign = jnp.where(is_upper, -1, 1)
     slope = jnp.exp(scheduled.log_shape(x) - log_tail) / total
     return Local(

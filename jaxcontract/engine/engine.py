@@ -120,9 +120,7 @@ class Engine:
                 partial(kernels.posing, kind.markets.structure, self._options.dtype),
             )
             problems = _room(stage.start()[0].structure, block.rows, self._options.dtype)
-            for (
-                cohort
-            ) in backlog.waiting.values():  # so that all that is needed compiles side by side
+            for cohort in backlog.waiting.values():  # so that their kernels compile side by side
                 self._solving(problems, cohort.methods[0], _load(block, cohort.rows)).start()
             is_held = np.zeros(block.rows, bool)  # float32 can round a row into an invalid one
             self._run(stage, rows, [kind.markets], (), [*problems.lines, is_held])
@@ -132,10 +130,8 @@ class Engine:
                 rows = rows if is_held.all() else rows[is_held[rows]]
                 if method.branches:
                     rows = _by_regime(rows, kind.markets)
-                backlog.add(
-                    self._attempt(block, rows, method, [problems, backlog.rules(method)], outputs),
-                    others,
-                )
+                records = [problems, backlog.rules(method)]
+                backlog.add(self._attempt(block, rows, method, records, outputs), others)
         return outputs
 
     def _prepare(self, block: Block, outputs: Outputs) -> list[_Kind]:

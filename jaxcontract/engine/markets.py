@@ -62,7 +62,6 @@ def with_default_bounds(market: Market, scheduled_family: str) -> Market:
     for side, name in enumerate(("low", "high")):
         if FAMILIES["scheduled"][scheduled_family].fields[name] is DERIVED:
             given, default = getattr(scheduled, name), replace(scheduled, **{name: None}).bounds()
-            scheduled = replace(
-                scheduled, **{name: jnp.where(jnp.isnan(given), default[side], given)}
-            )
+            bound = jnp.where(jnp.isnan(given), default[side], given)
+            scheduled = replace(scheduled, **{name: bound})
     return replace(market, scheduled=scheduled)

@@ -76,9 +76,8 @@ def _settings(table: pa.Table) -> Block:
     numbers = {
         name: table[name].to_numpy() if name in stored else np.array(np.nan) for name in NUMBERS
     }
-    return Block(
-        rows=len(table), numbers=numbers, words={name: _codes(table, name) for name in WORDS}
-    )
+    words = {name: _codes(table, name) for name in WORDS}
+    return Block(rows=len(table), numbers=numbers, words=words)
 
 
 def _codes(table: pa.Table, name: str) -> NDArray[np.int8]:

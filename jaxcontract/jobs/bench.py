@@ -136,9 +136,8 @@ def _solve_finely(settings: "pd.DataFrame", types: int) -> _Reference:
         fine = jax.device_get(solve(market_from(settings), types=_FINER * (types - 1) + 1))
     profits = np.column_stack([getattr(fine, name) for name in PROFITS])
     # A contract gives its highest type the centralized reservation.
-    return _Reference(
-        profits, fine.fee[:, ::_FINER], settings[["r"]].to_numpy() * fine.reservation[:, -1:]
-    )
+    scale = settings[["r"]].to_numpy() * fine.reservation[:, -1:]
+    return _Reference(profits, fine.fee[:, ::_FINER], scale)
 
 
 def _measure_one(settings: "pd.DataFrame", options: Options, reference: _Reference) -> Measurement:

@@ -144,9 +144,8 @@ def _uniform(a: Array, u: Array) -> Array:
         coefficients.insert(0, taylor[n + 1] + (n + 2) * inverse * coefficients[1])
     eta = u * jnp.sqrt(2 * polynomial(_DEVIANCE, u))
     correction, root = polynomial(together(coefficients[:-2]), eta), jnp.sqrt(a)
-    normal = mills_ratio(jnp.where(u > 0, eta, -eta) * root) * (
-        jnp.exp(_stirling_series(inverse)) * root
-    )
+    normal = mills_ratio(jnp.where(u > 0, eta, -eta) * root)
+    normal *= jnp.exp(_stirling_series(inverse)) * root
     return jnp.where(u > 0, normal + correction, normal - correction - 1) / jnp.where(u > 0, a, 1)
 
 

@@ -48,9 +48,8 @@ def _mills_series(degree: int) -> list[float]:
         return (t + _CENTRE) / fraction
 
     nodes = chebyshev.chebpts1(4 * degree)
-    return chebyshev.cheb2poly(
-        chebyshev.chebfit(nodes, np.vectorize(scaled)(nodes), degree)
-    ).tolist()
+    series = chebyshev.chebfit(nodes, np.vectorize(scaled)(nodes), degree)
+    return chebyshev.cheb2poly(series).tolist()
 
 
 def moments(start: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
@@ -61,9 +60,8 @@ def moments(start: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
     """
     slope, bend = slope / _CELLS, bend / _CELLS**2
     first, ratio, change = together(tuple(map(fast_exp, (start, slope + bend / 2, bend))))
-    y = list(
-        accumulate(accumulate([change] * (_CELLS - 1), mul, initial=ratio), mul, initial=first)
-    )
+    ratios = accumulate([change] * (_CELLS - 1), mul, initial=ratio)
+    y = list(accumulate(ratios, mul, initial=first))
     total = sum(y[1:-1], (y[0] + y[-1]) / 2)
     moment = sum((k * y[k] for k in range(1, _CELLS)), _CELLS / 2 * y[-1])
     for end, sign in ((0, 1), (_CELLS, -1)):

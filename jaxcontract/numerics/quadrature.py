@@ -157,9 +157,8 @@ def integrate_below(
         return [2 * root * value for value in functions(x, root * root)]
 
     length = (end - start) / jnp.where(most > 0, least + most, jnp.inf)
-    return integrate(
-        substituted, jnp.zeros_like(length), length, allowed=allowed, attempts=attempts
-    )
+    zero = jnp.zeros_like(length)
+    return integrate(substituted, zero, length, allowed=allowed, attempts=attempts)
 
 
 def cumulative_trapezoid(x: Array, y: Array, slope: Array) -> tuple[Array, Array]:

@@ -15,13 +15,9 @@ def draw_bench(report: BenchReport) -> Figure:
         rows, rates = zip(*((each.rows, each.settings_per_second) for each in group), strict=True)
         ax.plot(rows, rates, label=dtype, color=COLORS[place], marker=MARKERS[place])
     work = f"Menus of {report.types} types" if report.menus else "Profits only"
-    machine = report.machine
-    ax.set(
-        xscale="log", xlabel="Batch size (rows)", ylabel="Settings a second, warm", ylim=(0, None)
-    )
-    ax.set_title(
-        f"{work}\n{machine['processor']}, {machine['cores']} cores, {machine['devices']}", **PLAIN
-    )
+    ax.set(xscale="log", xlabel="Batch size (rows)", ylabel="Settings a second, warm")
+    ax.set_ylim(bottom=0)
+    ax.set_title(work + "\n{processor}, {cores} cores, {devices}".format(**report.machine), **PLAIN)
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.legend(frameon=False)
     tidy(ax)

@@ -59,9 +59,8 @@ def write_csv(results: ResultRows, stream: BinaryIO, *, menus: bool, delimiter: 
             has_formula = has_formula or _has_formula(table[name])
             table = table.set_column(table.column_names.index(name), name, printer(table[name]))
         sink = pa.BufferOutputStream()
-        csv.write_csv(
-            table, sink, csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
-        )
+        options = csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
+        csv.write_csv(table, sink, options)
         stream.write(sink.getvalue())
     if has_formula:
         warnings.warn(

@@ -105,9 +105,8 @@ class ResultRows:
                 f"Rows are numbered from 0 to {self.total_rows - 1:,}. Choose one of those."
             )
         wanted = sorted(set(self._parts.finished) & set(np.unique(parts).tolist()))
-        return self._joined(
-            [self._parts.table(part, names).take(places[parts == part]) for part in wanted], names
-        )
+        tables = [self._parts.table(part, names).take(places[parts == part]) for part in wanted]
+        return self._joined(tables, names)
 
     def to_arrow(self, columns: Sequence[str] | None = None) -> pa.Table:
         """An Arrow table with a row for each setting."""

@@ -35,9 +35,8 @@ class Samples:
 
     def take(self, positions: Positions) -> Columns:
         places, columns = positions.astype(np.uint64), {}
-        keys = _mix(
-            _mix(np.array([self.seed], np.uint64)) + np.arange(len(self.intervals), dtype=np.uint64)
-        )
+        seed = _mix(np.array([self.seed], np.uint64))
+        keys = _mix(seed + np.arange(len(self.intervals), dtype=np.uint64))
         for dimension, (name, interval) in enumerate(self.intervals.items()):
             if self.design == "random":
                 bits = _mix(keys[dimension] + places * np.uint64(_GOLDEN))

@@ -86,9 +86,7 @@ def _plain_numbers(
         if normalised(header) in request.numbers
     }
     mark = request.decimal or proven_mark(columns.values())
-    return mark, [
-        place for place, column in columns.items() if mark and has_bare_numbers(column, mark)
-    ]
+    return mark, [at for at, column in columns.items() if mark and has_bare_numbers(column, mark)]
 
 
 def _records(

@@ -82,9 +82,8 @@ def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDA
             )
         raise InputError(f"{locate(name, row)}: {cell[0].as_py()!r} {problem}")
     cells = pc.replace_substring_regex(cells, f"[{_SPACES}{_OTHER[mark]}+]", "")
-    return _floats(
-        pc.replace_substring(pc.replace_substring(cells, "\u2212", "-"), mark, "."), is_empty
-    )
+    cells = pc.replace_substring(cells, "\u2212", "-")
+    return _floats(pc.replace_substring(cells, mark, "."), is_empty)
 
 
 def _floats(cells: pa.Array, is_empty: pa.Array) -> NDArray[np.float64]:

@@ -37,9 +37,8 @@ class Request:
 
 def normalised(text: object) -> str:
     """A name or word as we spell it: in lower case, with underscores for spaces and hyphens."""
-    return re.sub(
-        r"[\s_\-\u2010-\u2015]+", "_", re.sub("[\u200b\ufeff]", "", str(text)).strip().lower()
-    )
+    visible = re.sub("[\u200b\ufeff]", "", str(text)).strip().lower()
+    return re.sub(r"[\s_\-\u2010-\u2015]+", "_", visible)
 
 
 def check_file(path: Path, size: int, kind: str) -> None:

@@ -31,9 +31,8 @@ def earnings(
     market, (rows, items) = problem.market, reservation.shape
     lowest, highest = cuts[:, :-1], cuts[:, 1:]
     ends = jnp.concatenate([lowest, highest], axis=1)
-    values = device_value(
-        market, db_bears_risk, usage(problem.law, ends, jnp.tile(reservation, (1, 2)) - ends)
-    )
+    at_ends = usage(problem.law, ends, jnp.tile(reservation, (1, 2)) - ends)
+    values = device_value(market, db_bears_risk, at_ends)
     at_lowest, at_highest = jnp.split(values, 2, axis=1)
     rents = jnp.cumsum(at_highest - at_lowest, axis=1)
     fee = at_highest - rents - market.min_profit

@@ -115,9 +115,8 @@ def _polish(problem: Problem, db_bears_risk: Flag, start: Plan, unit: Plan) -> P
         state: tuple[Plan, optax.OptState], _: None
     ) -> tuple[tuple[Plan, optax.OptState], None]:
         plan, moments = state
-        moves, moments = optimiser.update(
-            jax.tree.map(jnp.multiply, jax.grad(loss)(plan), unit), moments
-        )
+        slopes = jax.tree.map(jnp.multiply, jax.grad(loss)(plan), unit)
+        moves, moments = optimiser.update(slopes, moments)
         cuts, margins = jax.tree.map(
             lambda x, move, size: x + move.astype(x.dtype) * size, plan, moves, unit
         )

@@ -70,6 +70,5 @@ def capped_sum(law: Law, caps: Array) -> Lattice:
     places = first.astype(int) + jnp.arange(cells)[None]
     masses = jnp.take_along_axis(jnp.fft.irfft(spectrum), places % cells, axis=1)
     sf = lax.cumsum(masses, axis=1, reverse=True) - masses
-    return Lattice(
-        certain + step * places.astype(step.dtype), sf, step * lax.cumsum(sf, axis=1, reverse=True)
-    )
+    x = certain + step * places.astype(step.dtype)
+    return Lattice(x, sf, step * lax.cumsum(sf, axis=1, reverse=True))

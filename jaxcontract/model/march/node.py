@@ -94,9 +94,8 @@ class NodeRoot(NamedTuple):
         u_error = (surplus_error + pdf * weight_error) * per_surplus + step_error
         u_error += 2 * rounding * (1 + jnp.abs(place.guess))
         surplus_error += pdf * density.stretch * u_error
-        return cls(
-            place.guess + step, density, surplus, weight, u_error, surplus_error, weight_error
-        )
+        u = place.guess + step
+        return cls(u, density, surplus, weight, u_error, surplus_error, weight_error)
 
 
 class Node(NamedTuple):

@@ -29,9 +29,8 @@ _GROUPS = 256
 
 def solved(policies: Sequence[str], **settings: object) -> Results:
     # Always with menus, so that one compiled kernel serves every figure.
-    results = sweep(
-        {"policy": list(policies), "risk": list(RISKS), **settings}, menus=True, progress=False
-    )
+    words = {"policy": list(policies), "risk": list(RISKS)}
+    results = sweep({**words, **settings}, menus=True, progress=False)
     if set(results.counts) != {"ok"}:
         raise JobError(f"Some of the paper's settings were not solved: {results.counts}.")
     return results
