@@ -1,8 +1,10 @@
 """Whatever a release offered is still there."""
 
 import inspect
+import tomllib
 
 import typer
+from packaging.requirements import Requirement
 
 import jaxcontract as jc
 from jaxcontract.cli.main import app
@@ -38,3 +40,10 @@ def offered():
 def test_nothing_of_version_0_1_0_is_gone():
     released = (ROOT / "tests" / "stored" / "interface_0.1.0.txt").read_text().splitlines()
     assert released and set(released) - set(offered()) == set()
+
+
+def test_requirements_keep_out_a_broken_optax_and_offer_cuda_12():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    required = {each.name: each for each in map(Requirement, project["dependencies"])}
+    assert "0.2.7" not in required["optax"].specifier
+    assert Requirement(*project["optional-dependencies"]["cuda12"]).extras == {"cuda12"}

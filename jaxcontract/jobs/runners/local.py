@@ -7,7 +7,10 @@ from itertools import islice
 
 from jaxcontract.jobs.runners.runner import Answer, Task, parts_at_once, shared_engine
 from jaxcontract.settings.options import Options
-from jaxcontract.system.machine import usable_cores
+from jaxcontract.system.machine import usable_cores, usable_memory
+
+_PART_BYTES = 2**29
+"""Room for a part with menus, its encoded copy and its share of all else."""
 
 
 @dataclass
@@ -21,7 +24,7 @@ class LocalRunner:
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]
     ) -> Iterator[tuple[int, Answer]]:
         parts = iter(parts)
-        lanes = parts_at_once(usable_cores())
+        lanes = min(parts_at_once(usable_cores()), max(usable_memory() // _PART_BYTES, 1))
         pool = ThreadPoolExecutor(lanes, thread_name_prefix="jaxcontract-part")
         pending: dict[Future[Answer], int] = {}
         try:
