@@ -79,6 +79,15 @@ def test_a_cutoff_far_out_in_the_tail_is_right_or_handed_on(dtype, most):
     assert is_ok.any() and np.maximum(*agreement.gaps(table, found, truth, dtype))[is_ok].max() <= 1
 
 
+def test_a_series_that_barely_converges_does_not_hide_its_error():
+    prices = {"r": 0.058782073165, "s": 0.022909184389, "w": 0.001893985552, "c": 0.001514578211}
+    demand = {"scheduled_mean": 0.35619233066, "scheduled_std": 0.037654265651}
+    demand |= {"bursty_df": 7.526644804059, "bursty_scale": 0.241431425672}
+    table = pd.DataFrame([prices | demand | {"risk": "wsd", "policy": "cutoff_contract"}])
+    errors, status = oracle.sweep_errors(table, jc.sweep(table))
+    assert status.tolist() == ["ok"] and errors.max(axis=None) <= 1
+
+
 def test_the_error_falls_with_the_tenth_power_of_the_cell():
     table = workload(1, 0).assign(w=0.5, c=0.2, s=0.8, bursty_df=30)
     truth = oracle.solve(table.iloc[0].to_dict(), 2).db_profit

@@ -13,6 +13,9 @@ from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import Flag, columns, pytree, static
 
+_CAUTION = 4
+"""Where cells are too long for the series to converge, a rule errs by as much as the one below."""
+
 
 @pytree
 class March:
@@ -66,7 +69,7 @@ def _expectations(course: Course, trail: Trail, depth: Array) -> tuple[Outcome, 
     # A cutoff that is out of place moves a jump of at most the centralized margin.
     stray = jnp.where(rents.fades, 0, stray)
     jump_error = jnp.where(rents.jumps, problem.top.margin * stray, 0)
-    spectrum_error = share * (margin.error + problem.blur * margin.value + jump_error)
+    spectrum_error = share * (_CAUTION * margin.error + problem.blur * margin.value + jump_error)
     spectrum_error += trail.margin_error + cell * stray
     cdf_error = trail.cdf_error + 4 * eps(mean) * course.level
     money_error = share * (market.s * served.error + cell * rent.error) + market.r * cell * stray
