@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.elementary import clamp, row_sum, safe_sqrt, transform
-from jaxcontract.numerics.pytree import Number
+from jaxcontract.numerics.pytree import Flag, Number
 
 NODES, _TAIL, _BLOCK = 64, 4, 16
 _SQUEEZE = 1.6
@@ -161,10 +161,13 @@ def integrate_below(
     return integrate(substituted, zero, length, allowed=allowed, attempts=attempts)
 
 
-def cumulative_trapezoid(x: Array, y: Array, slope: Array) -> tuple[Array, Array]:
+def cumulative_trapezoid(
+    x: Array, y: Array, slope: Array, may_bend: Flag = False
+) -> tuple[Array, Array]:
     """The integral of a monotone y up to each x, by the end-corrected rule, and its error.
 
     The correction −h²/12·Δy' makes the rule one of fourth order. Leading points may coincide.
+    Where y `may_bend` sharply inside a cell, the worst cell counts several times over.
     """
 
     h = jnp.diff(x)
@@ -178,7 +181,9 @@ def cumulative_trapezoid(x: Array, y: Array, slope: Array) -> tuple[Array, Array
     left, right = x1 - x0, x2 - x1
     chord = (right * (y1 - y0) - left * (y2 - y1)) / 2
     ends = right * (2 * left + right) * (s1 - s0) + left * (2 * right + left) * (s2 - s1)
-    error = row_sum(jnp.abs(chord + ends / 12)) / 2
+    changes = jnp.abs(chord + ends / 12)
+    worst = jnp.max(changes, axis=1, keepdims=True, initial=0)
+    error = row_sum(changes) / 2 + jnp.where(may_bend, 3 * worst, 0)
     total = jnp.pad(running_sum(cells), ((0, 0), (1, 0)))
     # With under three cells there is too little to compare, and only monotony bounds the error.
     whole, span = total[:, -1:], x[:, -1:] - x[:, :1]

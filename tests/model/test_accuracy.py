@@ -101,6 +101,14 @@ def test_extreme_settings_are_right_or_say_so():
     assert_right(settings[~is_beyond], 0.97, menus=True)
 
 
+def test_margins_that_fade_within_one_cell():
+    prices = {"r": 2.25949802088, "s": 1.873816885313, "w": 1.265825128412, "c": 0.766914754094}
+    types = {"scheduled_mean": 451.609553034649, "scheduled_std": 52.248912591617}
+    types |= {"scheduled_low": 441.883873255083, "scheduled_high": 462.110461018938}
+    bursts = {"bursty_df": 2.007940880442, "bursty_scale": 0.245567751924}
+    assert_right(pd.DataFrame([prices | types | bursts]), 1, menus=True)
+
+
 def test_what_floats_cannot_hold_is_never_ok():
     cases = [
         {"scheduled_std": 1e-20, "scheduled_low": 0, "scheduled_high": 60},

@@ -95,7 +95,7 @@ def _menu(
     schedule: _Schedule, db_bears_risk: Array, xi: Array, *, effort: Effort
 ) -> tuple[Array, ...]:
     """K, P, and the errors of both."""
-    market = schedule.problem.market
+    market, rents = schedule.problem.market, schedule.rents
     has_margin = xi >= schedule.start
     types = jnp.where(has_margin, xi, schedule.start)
     margin = schedule.solver.at(Type.at(market.scheduled, types), in_full=True)
@@ -103,10 +103,10 @@ def _menu(
         effort.refines_fees,
         lambda: _rent_by_panels(schedule, types, effort),
         lambda: cumulative_trapezoid(
-            types, schedule.rents.slope(margin.cdf), schedule.rents.b * margin.cdf_slope
+            types, rents.slope(margin.cdf), rents.b * margin.cdf_slope, may_bend=rents.fades
         ),
     )
-    kept = market.min_profit + schedule.rents.base * (xi - market.scheduled.low) + rent
+    kept = market.min_profit + rents.base * (xi - market.scheduled.low) + rent
     size, served = (jnp.where(has_margin, each, 0) for each in (margin.size, margin.served))
     fee = device_value(market, db_bears_risk, Usage(xi, served, xi + size)) - kept
     # The sum of the large doubts is far cheaper than the largest, and it keeps a NaN.
