@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 Source: TypeAlias = "Mapping[str, object] | pd.DataFrame | str | os.PathLike[str] | None"
 
 _PARAMETERS = Request(
-    noun="parameter", numbers=NUMBERS, words=WORDS, reserved=RESULT_NAMES, nearest=nearest_parameter
+    noun="parameter",
+    row="setting",
+    remedy="Give a sweep file or a table, or write a parameter as NAME=VALUES.",
+    numbers=NUMBERS,
+    words=WORDS,
+    reserved=RESULT_NAMES,
+    nearest=nearest_parameter,
 )
 
 
@@ -36,12 +42,10 @@ def load_settings(
     sheet: str | None = None,
 ) -> Settings:
     """NAME=VALUES override a mapping or a sweep file, and are crossed with a table."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     extra = parse_assignments(assignments)
+    request = replace(_PARAMETERS, given=extra, decimal=decimal, encoding=encoding, sheet=sheet)
     if source is None or isinstance(source, Mapping):
         return Settings(factors_of(named((source or {}).items()) | extra))
-    request = replace(_PARAMETERS, given=extra, decimal=decimal, encoding=encoding, sheet=sheet)
     pandas = sys.modules.get("pandas")  # if it is not loaded, this is no DataFrame
     if pandas and isinstance(source, pandas.DataFrame):
         return _from_table(source, request, extra)
@@ -57,10 +61,7 @@ def load_settings(
             return _load_sweep_file(path, extra, encoding)
         return _from_table(path, request, extra)
     except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {reason(error)}. Give a sweep file or a table, or write a "
-            "parameter as NAME=VALUES."
-        ) from error
+        raise InputError(f"Cannot read {path}: {reason(error)}. {request.remedy}") from error
 
 
 def _load_sweep_file(path: Path, extra: Spec, encoding: str | None) -> Settings:
@@ -83,7 +84,8 @@ def _load_sweep_file(path: Path, extra: Spec, encoding: str | None) -> Settings:
 def _from_table(source: "pd.DataFrame | Path", request: Request, extra: Spec) -> Settings:
     from jaxcontract.tables.read import read_table
 
-    table = TableRows(*read_table(source, request))
+    columns, labels, _ = read_table(source, request)
+    table = TableRows(columns, labels)
     for name in extra:
         if name in table.names:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from difflib import get_close_matches
 from functools import partial
 from itertools import chain, count
 from numbers import Real
@@ -21,6 +22,8 @@ from jaxcontract.tables.request import Request, normalised
 RawColumn: TypeAlias = Column | list[object]
 """A list where the cells may be of mixed types."""
 
+_MOST_LISTED = 40
+
 
 class Cells(NamedTuple):
     """A table as its reader found it, without its empty rows."""
@@ -35,11 +38,33 @@ class Cells(NamedTuple):
     known_mark: str | None = None
     """That with which some of the columns have been read already."""
 
+    def only(self, places: Sequence[int]) -> "Cells":
+        return self._replace(
+            headers=[self.headers[place] for place in places],
+            columns=[self.columns[place] for place in places],
+            locate=lambda row, column: self.locate(row, places[column]),
+        )
+
 
 class Table(NamedTuple):
     columns: dict[str, NDArray[np.number]]
     """Numbers as float64, and words as their positions among their choices."""
     labels: dict[str, pa.Array]
+    locate: Locate
+
+
+def find_column(cells: Cells, name: str, purpose: str) -> list[int]:
+    """The places of the columns with this name, however it is spelt. There is at least one."""
+    spelt = [normalised(header) for header in cells.headers]
+    if normalised(name) not in spelt:
+        names = [header.strip() for header in cells.headers if header.strip()]
+        near = get_close_matches(normalised(name), spelt, n=1)
+        guess = f" Did you mean {cells.headers[spelt.index(near[0])].strip()!r}?" if near else ""
+        raise InputError(
+            f"{cells.source} has no column {name!r} for {purpose}.{guess} Its columns are "
+            f"{', '.join(names[:_MOST_LISTED])}{', …' * (len(names) > _MOST_LISTED)}."
+        )
+    return [place for place, each in enumerate(spelt) if each == normalised(name)]
 
 
 def to_table(cells: Cells, request: Request) -> Table:
@@ -48,7 +73,9 @@ def to_table(cells: Cells, request: Request) -> Table:
     positions = dict(zip(column_names(headers, cells.source, request), places, strict=True))
     columns = {name: _plain(cells.columns[place]) for name, place in positions.items()}
     if not len(cells.columns[places[0]]):
-        raise InputError(f"{cells.source} has a header but no rows. Add a row for each setting.")
+        raise InputError(
+            f"{cells.source} has a header but no rows. Add a row for each {request.row}."
+        )
 
     def locate(name: str, row: int) -> str:
         return f"{cells.source}, {cells.locate(row, positions[name])} ({name})"
@@ -71,7 +98,7 @@ def to_table(cells: Cells, request: Request) -> Table:
         for name, column in columns.items()
         if not request.wants(name)
     }
-    return Table(wanted, labels)
+    return Table(wanted, labels, locate)
 
 
 def _named_columns(cells: Cells, request: Request) -> list[int]:

@@ -14,7 +14,7 @@ import pyarrow.csv
 from jaxcontract.system.errors import InputError
 from jaxcontract.tables.cells import Cells
 from jaxcontract.tables.decoding import LINE_END, as_utf8
-from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, likeness
+from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, header_score
 from jaxcontract.tables.labels import Column
 from jaxcontract.tables.numbers import has_bare_numbers, proven_mark
 from jaxcontract.tables.request import Request, normalised
@@ -40,20 +40,21 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
             next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines
         ]
 
-    def fit(delimiter: str) -> tuple[tuple[int, int], int]:
-        best = max(split(delimiter), key=partial(likeness, request))
-        return likeness(request, best), len(best)
+    def fit(delimiter: str) -> tuple[tuple[int, int, bool], int]:
+        best = max(split(delimiter), key=partial(header_score, request))
+        return header_score(request, best), len(best)
 
     delimiter = declared[1] if declared else max(_NO_DELIMITER + _DELIMITERS, key=fit)
     skipped = find_header(split(delimiter), str(path), request)
     starts = [0, *(match.end() for match in islice(LINE_END.finditer(head), skipped))]
     start = len(head[: starts[skipped]].encode())
-    has_quotes = data.find(b'"', start) >= 0
+    last_quote = data.rfind(b'"', start)  # often in the header, which spares later searches
+    has_quotes = last_quote >= 0
     # A last quote that is left open then swallows a line end, as any other does.
     body = memoryview(data + b"\n" if has_quotes and not data.endswith(b"\n") else data)[start:]
     # Arrow knows no padding before a quote, and does not tell whether a space was quoted.
     is_padded = has_quotes and any(
-        data.find(each.encode(), start) >= 0
+        data.find(each.encode(), start, last_quote + 2) >= 0
         for each in (f'{delimiter} "', '  "', f'{delimiter}" ', '\n" ', '\r" ')
     )
 
@@ -66,19 +67,19 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     _, headers = next(records())
     whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
     sample = list(csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True))[1:]
-    mark, plain = _plain_numbers(headers, sample, request)
+    usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
+    mark, plain = _plain_numbers(headers, sample, usual_mark, request)
     columns: Sequence[Column] | None = None
     if delimiter.isascii() and not is_padded:
         read = partial(_read_quickly, body, delimiter, has_quotes, len(headers), mark)
-        columns = (read(plain) if plain else None) or read([])
+        columns = (read(plain) if plain else None) or read({})
     columns = columns or _read_carefully(records(), path)
-    usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
     return Cells(str(path), headers, columns, locate, usual_mark, mark)
 
 
 def _plain_numbers(
-    headers: list[str], rows: list[list[str]], request: Request
-) -> tuple[str | None, list[int]]:
+    headers: list[str], rows: list[list[str]], usual_mark: str | None, request: Request
+) -> tuple[str | None, dict[int, pa.DataType]]:
     """From the first rows: the decimal mark, and the columns that Arrow may read as numbers."""
     columns = {
         place: pa.array([row[place] for row in rows if place < len(row)], pa.string())
@@ -86,7 +87,11 @@ def _plain_numbers(
         if normalised(header) in request.numbers
     }
     mark = request.decimal or proven_mark(columns.values())
-    return mark, [at for at, column in columns.items() if mark and has_bare_numbers(column, mark)]
+    plain = [at for at, column in columns.items() if has_bare_numbers(column, mark or ".")]
+    if mark is None and len(plain) < len(columns):
+        return None, {}
+    # Without proof, Arrow may read only what no later cell could put in doubt.
+    return mark, dict.fromkeys(plain, pa.float64() if mark or usual_mark else pa.int64())
 
 
 def _records(
@@ -124,10 +129,10 @@ def _read_quickly(
     has_quotes: bool,
     width: int,
     mark: str | None,
-    numeric: list[int],
+    numeric: dict[int, pa.DataType],
 ) -> list[pa.ChunkedArray] | None:
     """The columns by Arrow's parallel reader, or None if the file has anything irregular."""
-    types = {str(at): pa.float64() if at in numeric else pa.string() for at in range(width)}
+    types = {str(at): numeric.get(at, pa.string()) for at in range(width)}
     try:
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(body),

@@ -42,12 +42,12 @@ def check_column_levels(names: Sequence[object], source: str, request: Request) 
     if len(names) > 1:
         raise InputError(
             f"{source} has {len(names)} levels of column names. Give each column a single name, "
-            "such as scheduled_mean."
+            f"such as {request.numbers[0]}."
         )
     if names and request.wants(names[0]):
         raise InputError(
             f"{source} has the values of {names[0]} as its column names. Give {names[0]} a column "
-            "of its own, with melt or stack, so that each row is one setting."
+            f"of its own, with melt or stack, so that each row is one {request.row}."
         )
 
 

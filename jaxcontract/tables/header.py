@@ -15,11 +15,20 @@ def likeness(request: Request, row: Sequence[object]) -> tuple[int, int]:
     return exact, 0 if exact else sum(request.nearest(name) is not None for name in names)
 
 
+def header_score(request: Request, row: Sequence[object]) -> tuple[int, int, bool]:
+    """Where no name is known, a header is told from a title by having several words."""
+    exact, near = likeness(request, row)
+    words = (cell for cell in row if isinstance(cell, str) and cell.strip()[:1].isalpha())
+    return exact, near, not (exact or near) and len(list(words)) > 1
+
+
 def find_header(rows: Sequence[Sequence[object]], source: str, request: Request) -> int:
     """The position of the header among a table's first rows. Titles may come before it."""
     if not any(map(has_content, rows)):
-        raise InputError(f"{source} is empty. A table needs a header and a row for each setting.")
-    scores = [(*likeness(request, row), has_content(row)) for row in rows]
+        raise InputError(
+            f"{source} is empty. A table needs a header and a row for each {request.row}."
+        )
+    scores = [(*header_score(request, row), has_content(row)) for row in rows]
     header = scores.index(max(scores))
     for number, row in enumerate(rows[:header]):
         cells = [cell for cell in row if not is_blank(cell)]

@@ -79,7 +79,7 @@ def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDA
         else:
             problem = (
                 "is not a number. Write digits alone, without a unit, or leave the cell empty."
-            )
+            ) + " If this is a row of units, remove it." * (row == 0)
         raise InputError(f"{locate(name, row)}: {cell[0].as_py()!r} {problem}")
     cells = pc.replace_substring_regex(cells, f"[{_SPACES}{_OTHER[mark]}+]", "")
     cells = pc.replace_substring(cells, "\u2212", "-")

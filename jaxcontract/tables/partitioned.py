@@ -34,7 +34,7 @@ def read_parquet(path: Path, request: Request) -> Cells:
     }
     files = list(_files(path, above)) if path.is_dir() else [(path, above)]
     if not files:
-        raise InputError(f"{path} is a folder with no Parquet file. Name a file of settings.")
+        raise InputError(f"{path} is a folder with no Parquet file. Name a file.")
     texts = {
         key
         for _, each in files
@@ -54,7 +54,7 @@ def read_parquet(path: Path, request: Request) -> Cells:
         if tables and (odd := set(table.column_names) ^ set(tables[0].column_names)):
             raise InputError(
                 f"Only one of {files[0][0]} and {file} has the column {min(odd)!r}. Give all files "
-                "of a folder the same columns, or sweep them one by one."
+                "of a folder the same columns, or read them one by one."
             )
         tables.append(table)
         starts.append(starts[-1] + len(table))
@@ -110,7 +110,7 @@ def _files(folder: Path, partitions: Partitions) -> Iterator[tuple[Path, Partiti
         else:
             raise InputError(
                 f"{path} is a folder whose name is not NAME=VALUE, so what it says of its rows "
-                "cannot be read. Rename it, or name one file of settings."
+                "cannot be read. Rename it, or name one file."
             )
 
 
@@ -122,7 +122,7 @@ def _read_file(file: Path, most_rows: int, whole: Path, request: Request) -> pa.
             if opened.metadata.num_rows > most_rows:
                 raise InputError(
                     f"{whole} has more than {MOST_TABLE_ROWS:,} rows, which is the limit for a "
-                    "table. Split it, or describe the settings by ranges."
+                    "table. Split it. A sweep can also take ranges."
                 )
             return _with_index(opened.read(), file, request)
     except InputError:

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.files import reason
 from jaxcontract.tables import delimited, frames, partitioned, workbook
-from jaxcontract.tables.cells import Table, to_table
+from jaxcontract.tables.cells import Cells, Table, to_table
 from jaxcontract.tables.request import Request, check_file
 
 if TYPE_CHECKING:
@@ -16,18 +17,9 @@ _ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
 def read_table(source: "pd.DataFrame | Path", request: Request) -> Table:
-    if not isinstance(source, Path):
-        return to_table(frames.read_frame(source, request), request)
-    data = None if source.is_dir() else _read_unless_parquet(source)
-    is_workbook = data is not None and data.startswith(_ZIP)
-    if request.sheet is not None and not is_workbook:
-        raise InputError(f"{source} is not an xlsx workbook, so it has no sheet to choose.")
-    read = workbook.read_workbook if is_workbook else delimited.read_delimited
-    cells = (
-        partitioned.read_parquet(source, request) if data is None else read(data, source, request)
-    )
-    table = to_table(cells, request)
-    for name, value in partitioned.partitions_above(source, request).items():
+    table = to_table(read_cells(source, request), request)
+    above = partitioned.partitions_above(source, request) if isinstance(source, Path) else {}
+    for name, value in above.items():
         if name not in table.columns:
             warnings.warn(
                 f"{source} is in a folder named {name}={value}, which is not used. Only Parquet "
@@ -35,6 +27,26 @@ def read_table(source: "pd.DataFrame | Path", request: Request) -> Table:
                 stacklevel=1,
             )
     return table
+
+
+def read_cells(source: "pd.DataFrame | Path", request: Request) -> Cells:
+    if not isinstance(source, Path):
+        return frames.read_frame(source, request)
+    try:
+        return _read_file(source, request)
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {reason(error)}. {request.remedy}") from error
+
+
+def _read_file(source: Path, request: Request) -> Cells:
+    data = None if source.is_dir() else _read_unless_parquet(source)
+    is_workbook = data is not None and data.startswith(_ZIP)
+    if request.sheet is not None and not is_workbook:
+        raise InputError(f"{source} is not an xlsx workbook, so it has no sheet to choose.")
+    if data is None:
+        return partitioned.read_parquet(source, request)
+    read = workbook.read_workbook if is_workbook else delimited.read_delimited
+    return read(data, source, request)
 
 
 def _read_unless_parquet(path: Path) -> bytes | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxcontract.system.errors import InputError
@@ -18,18 +18,26 @@ class Request:
 
     noun: str
     """What messages call a wanted column."""
+    row: str
+    """And what a row stands for."""
+    remedy: str = "Give a CSV, TSV, xlsx or Parquet file."
+    """For a file that cannot be opened."""
     numbers: Sequence[str]
-    words: Mapping[str, Sequence[str]]
+    words: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Each with its choices."""
-    reserved: Collection[str]
+    reserved: Collection[str] = ()
     """Names that a label cannot have."""
-    nearest: Callable[[str], str | None]
+    nearest: Callable[[str], str | None] = lambda name: None
     """The wanted name that another was probably meant to be."""
     given: Collection[str] = ()
     """Wanted names that have their values from elsewhere."""
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
 
     def wants(self, header: object) -> bool:
         return normalised(header) in (*self.numbers, *self.words)
@@ -45,6 +53,6 @@ def check_file(path: Path, size: int, kind: str) -> None:
     if size > MOST_FILE_BYTES[kind]:
         raise InputError(
             f"{path} takes {size / 2**20:,.0f} MiB, and the limit for a {kind} is "
-            f"{MOST_FILE_BYTES[kind] / 2**20:,.0f} MiB. Split it, save it as Parquet, or describe "
-            "the settings by ranges."
+            f"{MOST_FILE_BYTES[kind] / 2**20:,.0f} MiB. Split it, or save it as Parquet. A "
+            "sweep can also take ranges."
         )

@@ -146,14 +146,14 @@ def _warn_of_hidden(source: str, wanted: dict[int, str], rows: int, layout: Shee
     if rows:
         warnings.warn(
             f"{source}: {rows:,} hidden or filtered row{' is' if rows == 1 else 's are'} left out. "
-            "To sweep all rows, show them and save the workbook.",
+            "To use all rows, show them and save the workbook.",
             stacklevel=1,
         )
     for place, name in wanted.items():
         if any(place in each for each in layout.hidden_columns):
             warnings.warn(
-                f"{source}: the column {name} is hidden, and its values are used. Delete it to "
-                "take the default.",
+                f"{source}: the column {name} is hidden, and its values are used. Show it to "
+                "check them.",
                 stacklevel=1,
             )
 
@@ -171,15 +171,15 @@ def _choose_sheet(book: "Workbook", path: Path, request: Request) -> str:
                 return str(name)
         raise InputError(f"{path} has no sheet {asked!r}. {suggest(asked, names)}")
 
-    def has_settings(sheet: "Worksheet") -> bool:
+    def has_table(sheet: "Worksheet") -> bool:
         rows = islice(_rows(sheet), SEARCHED_ROWS)
         return any(any(likeness(request, [cell.value for cell in row])) for row in rows)
 
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    found = [sheet.title for sheet in visible if has_settings(sheet)]
+    found = [sheet.title for sheet in visible if has_table(sheet)]
     if len(found) > 1:
         raise InputError(
-            f"{path} has settings on the sheets {', '.join(map(repr, found))}. Choose one with "
-            "--sheet (sheet= in Python)."
+            f"{path} has {request.row}s on the sheets {', '.join(map(repr, found))}. Choose one "
+            "with --sheet (sheet= in Python)."
         )
     return str((found or names)[0])
