@@ -1,7 +1,7 @@
 """Results as one CSV, xlsx or Parquet file, written part by part."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -18,7 +18,9 @@ from jaxcontract.system.errors import InputError, JobError
 from jaxcontract.system.files import as_path, reason, write_atomically
 from jaxcontract.tables.labels import Column, is_plain, is_text, printed
 
-_FORMATS = (".csv", ".tsv", ".xlsx", ".parquet")
+Printer = Callable[[Column], Column]
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _LONG_ROWS_AT_ONCE = 2**17
 
 
@@ -26,35 +28,62 @@ def export(
     results: ResultRows, file: str | Path, *, menus: bool = False, overwrite: bool = False
 ) -> None:
     """Write the format that the file's name ends with. With `menus`, each type gets a row."""
-    path = as_path(file, "file")
+    path = check_export(file, overwrite=overwrite)
     kind = path.suffix.lower()
-    check_destination(path, _FORMATS)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
     if menus:
         results.require_menus()
     labels, repeats = label_names(results.columns), results.options.types if menus else 1
     if kind == ".xlsx":
         check_workbook(results.batches(["row", *labels]), len(results) * repeats, repeats)
+    tables = _tables(results, menus, keeps_lists=kind == ".parquet")
+    _write(path, tables, _printers(results) if kind in _DELIMITERS else {})
+
+
+def export_table(table: pa.Table, file: str | Path, *, overwrite: bool = False) -> None:
+    """`export` for a small table of any columns."""
+    path = check_export(file, overwrite=overwrite)
+    if path.suffix.lower() == ".xlsx":
+        check_workbook([table], len(table), 1)
+    _write(path, iter([table]), dict.fromkeys(table.column_names, _as_text))
+
+
+def check_export(file: str | Path, *, overwrite: bool) -> Path:
+    """Refuse a file that could not or should not be written."""
+    path = as_path(file, "file")
+    check_destination(path, (*_DELIMITERS, ".xlsx", ".parquet"))
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    return path
+
+
+def write_csv(results: ResultRows, stream: BinaryIO, *, menus: bool) -> None:
+    _write_delimited(_tables(results, menus), _printers(results), stream, ",")
+
+
+def write_table_csv(table: pa.Table, stream: BinaryIO) -> None:
+    _write_delimited(iter([table]), dict.fromkeys(table.column_names, _as_text), stream, ",")
+
+
+def _write(path: Path, tables: Iterator[pa.Table], printers: Mapping[str, Printer]) -> None:
+    kind = path.suffix.lower()
     try:
         with write_atomically(path) as stream:
-            if kind == ".xlsx":
-                write_workbook(_tables(results, menus), stream)
-            elif kind == ".parquet":
-                _write_parquet(_tables(results, menus, keeps_lists=True), stream)
+            if kind in _DELIMITERS:
+                _write_delimited(tables, printers, stream, _DELIMITERS[kind])
             else:
-                write_csv(results, stream, menus=menus, delimiter="\t" if kind == ".tsv" else ",")
+                (write_workbook if kind == ".xlsx" else _write_parquet)(tables, stream)
     except OSError as error:
         raise JobError(f"Could not write {path}: {reason(error)}.") from error
 
 
-def write_csv(results: ResultRows, stream: BinaryIO, *, menus: bool, delimiter: str = ",") -> None:
+def _write_delimited(
+    tables: Iterator[pa.Table], printers: Mapping[str, Printer], stream: BinaryIO, delimiter: str
+) -> None:
     """UTF-8, with every digit of each number, and labels exactly as they are."""
     from pyarrow import csv
 
-    printers = {name: _printer(results, name) for name in label_names(results.columns)}
     has_formula = False
-    for number, table in enumerate(_tables(results, menus)):
+    for number, table in enumerate(tables):
         for name, printer in printers.items():
             has_formula = has_formula or _has_formula(table[name])
             table = table.set_column(table.column_names.index(name), name, printer(table[name]))
@@ -70,11 +99,19 @@ def write_csv(results: ResultRows, stream: BinaryIO, *, menus: bool, delimiter: 
         )
 
 
-def _printer(results: ResultRows, name: str) -> Callable[[Column], Column]:
+def _printers(results: ResultRows) -> dict[str, Printer]:
+    return {name: _printer(results, name) for name in label_names(results.columns)}
+
+
+def _as_text(label: Column) -> Column:
+    return label if is_plain(label.type) else printed(label)
+
+
+def _printer(results: ResultRows, name: str) -> Printer:
     """From a part's label to what CSV shows. Times get one format in all parts."""
     kind = results.rows([], [name])[name].type
     if not (pa.types.is_timestamp(kind) or pa.types.is_duration(kind)):
-        return (lambda label: label) if is_plain(kind) else printed
+        return _as_text
 
     import pyarrow.compute as pc
 

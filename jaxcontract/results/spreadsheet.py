@@ -21,7 +21,7 @@ _FIRST_DAY = date(1900, 3, 1)
 
 
 def check_workbook(labels: Iterable[pa.Table], rows: int, repeats: int) -> None:
-    """Refuse what a sheet cannot hold. The tables have `row` and the labels of consecutive rows."""
+    """Refuse what a sheet cannot hold. The tables have the labels of consecutive rows."""
     openpyxl = import_extra("openpyxl", "xlsx", "Writing a workbook")
     if rows > _MOST_ROWS:
         raise InputError(
@@ -33,7 +33,8 @@ def check_workbook(labels: Iterable[pa.Table], rows: int, repeats: int) -> None:
             for at, value in enumerate([name, *_cells(table[place])], -1):
                 if isinstance(value, str) and (problem := _problem(value)):
                     line = 1 if at < 0 else 2 + (passed + at) * repeats
-                    what = "name" if at < 0 else f"label {name!r} in row {table['row'][at]}"
+                    row = table["row"][at] if "row" in table.column_names else passed + at
+                    what = "name" if at < 0 else f"label {name!r} in row {row}"
                     raise InputError(
                         f"The {what}, for cell {openpyxl.utils.get_column_letter(place + 1)}{line},"
                         f" has {problem}, which xlsx cannot hold. Use CSV or Parquet."

@@ -3,6 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]")
 _MOST_IN_A_PICTURE = 48
@@ -24,6 +28,12 @@ def brief(value: object, digits: int = 12) -> str:
     """A value in a picture. Long texts tend to differ at their ends, so the middle gives way."""
     text, half = cell(value, digits), _MOST_IN_A_PICTURE // 2
     return text if len(text) <= _MOST_IN_A_PICTURE else f"{text[:half]}…{text[1 - half :]}"
+
+
+def frame_text(frame: "pd.DataFrame") -> str:
+    """A small table, with six digits for each number."""
+    rows = [[cell(value, 6) for value in row] for row in frame.itertuples(index=False)]
+    return aligned_table(list(map(cell, frame)), rows)
 
 
 def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
