@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jaxcontract.analysis.finite.price_list import earnings
 from jaxcontract.analysis.finite.search import best_plan
+from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.solution import Described
 from jaxcontract.model.solve import Answers, expectations
-from jaxcontract.model.terms import MOST_ITEMS, Status
+from jaxcontract.model.terms import MOST_ITEMS, PRICES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.pytree import columns, pytree, static
 from jaxcontract.numerics.rowwise import rowwise
@@ -39,7 +40,7 @@ class FiniteMenu(Described):
     """Each item is taken by the types from this one to `highest_type`."""
     highest_type: Array
     share: Array
-    """The probability of those types."""
+    """The probability of those types. What is left of 1 declines."""
     db_profit: Array
     """The database's, in expectation over ξ."""
     wsd_profit: Array
@@ -47,15 +48,24 @@ class FiniteMenu(Described):
     network_profit: Array
     """Their sum."""
     upper_bound: Array
-    """The database's profit under `cutoff_contract`, which no menu can beat."""
+    """The database's profit under `cutoff_contract`, which no menu can beat. Where types may
+    decline, that with nothing owed to them."""
     share_of_bound: Array
     """`db_profit` over that."""
     status: Array
     """Codes of `Status`."""
     risk: str = static()
+    r: Array | None = None
+    """With the next four, the prices that the list was made for, which `replay` uses."""
+    s: Array | None = None
+    w: Array | None = None
+    c: Array | None = None
+    min_profit: Array | None = None
 
 
-def finite_menu(market: Market, *, items: int, risk: str = "db") -> FiniteMenu:
+def finite_menu(
+    market: Market, *, items: int, risk: str = "db", may_decline: bool = False
+) -> FiniteMenu:
     """The price list of a few items that earns the database most, within 0.1%.
 
     Profits have the right first derivatives. Those of the items leave out the search.
@@ -64,6 +74,7 @@ def finite_menu(market: Market, *, items: int, risk: str = "db") -> FiniteMenu:
         market: One market, or a batch of any shape.
         items: From 1 to 32.
         risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        may_decline: Let the list price the lowest types out. Otherwise it serves every type.
 
     Returns:
         A `FiniteMenu` with profits of the market's shape, and items of that shape plus `(items,)`.
@@ -77,17 +88,18 @@ def finite_menu(market: Market, *, items: int, risk: str = "db") -> FiniteMenu:
     """
     items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     bound = expectations(market, risk=risk, policy="cutoff_contract")
-    return FiniteMenu(**_search(checked(market), risk == "db", bound, items), risk=risk)
+    terms = Terms(db_bears_risk=risk == "db", may_decline=bool(may_decline))
+    return FiniteMenu(**_search(checked(market), terms, bound, items), risk=risk)
 
 
 @partial(jax.jit, static_argnames="items")
-def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) -> Answers:
-    def search(given: tuple[Market, Array]) -> Answers:
-        market, db_bears_risk = given[0], given[1][0]
+def _search(market: Market, terms: Terms, bound: Answers, items: int) -> Answers:
+    def search(given: tuple[Market, Terms]) -> Answers:
+        market, terms = given[0], jax.tree.map(lambda flag: flag[0], given[1])
         problem = Problem.of(columns(market))
-        plan = best_plan(lax.stop_gradient(problem), db_bears_risk, items)
+        plan = best_plan(lax.stop_gradient(problem), terms, items)
         cuts, reservation = plan.unfold(problem)
-        earned = earnings(problem, db_bears_risk, cuts, reservation, attempts=32)
+        earned = earnings(problem, terms.db_bears_risk, cuts, reservation, attempts=32)
         return {
             "reservation": reservation,
             "fee": earned.fee,
@@ -102,7 +114,7 @@ def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) ->
 
     shape, (rows, status) = market.shape, market.rows().prepared()
     search_all = rowwise(lambda given: map_blocks(search, given, max(1, _TABLES_AT_ONCE // items)))
-    found = search_all((rows, jnp.full(status.shape, db_bears_risk)))
+    found = search_all((rows, jax.tree.map(lambda flag: jnp.full(status.shape, flag), terms)))
     is_valid, is_accurate = status == Status.OK, (found.pop("error") < 1).reshape(shape)
 
     def unflatten(leaf: Array) -> Array:
@@ -111,5 +123,7 @@ def _search(market: Market, db_bears_risk: Array, bound: Answers, items: int) ->
     found, status = jax.tree.map(unflatten, found), bound["status"]
     is_accurate &= jnp.isfinite(found["db_profit"])
     status = jnp.where((status == Status.OK) & ~is_accurate, np.int8(Status.INACCURATE), status)
-    share = found["db_profit"] / bound["db_profit"]
-    return found | {"upper_bound": bound["db_profit"], "share_of_bound": share, "status": status}
+    prices = {name: getattr(market.rows(), name).reshape(shape) for name in PRICES}
+    most = bound["db_profit"] + jnp.where(terms.may_decline, prices["min_profit"].clip(min=0), 0)
+    share = found["db_profit"] / most
+    return found | prices | {"upper_bound": most, "share_of_bound": share, "status": status}

@@ -1,5 +1,6 @@
 """Prices and demand."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import field, replace
 from typing import Any, Self
@@ -11,7 +12,6 @@ from jax import Array, lax
 
 from jaxcontract.demand.bursty import Bursty
 from jaxcontract.demand.chi_square import ChiSquare
-from jaxcontract.demand.family import all_finite
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.model.terms import INVALID, PRICES, Status
@@ -79,12 +79,17 @@ class Market:
         ), status
 
     def _status(self) -> Array:
-        has_prices = all_finite([getattr(self, name) for name in PRICES])
-        has_prices &= (self.r >= self.s) & (self.s > self.w) & (self.w > self.c) & (self.c > 0)
         has_demand = self.scheduled.is_valid() & self.bursty.is_valid()
         has_demand &= self.bursty.at_price(self.s).is_valid()
         status = jnp.where(has_demand, np.int8(Status.OK), np.int8(Status.INVALID_DEMAND))
-        return jnp.where(has_prices, status, np.int8(Status.INVALID_PRICES))
+        return jnp.where(has_valid_prices(self), status, np.int8(Status.INVALID_PRICES))
+
+
+def has_valid_prices(market: Market) -> Array:
+    """In operators alone, so that NumPy's arrays stay NumPy's."""
+    is_finite = (market.r < math.inf) & (abs(market.min_profit) < math.inf)
+    is_ordered = (market.r >= market.s) & (market.s > market.w) & (market.w > market.c)
+    return is_finite & is_ordered & (market.c > 0)
 
 
 def checked(market: Market) -> Market:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcontract.demand.bursty import Law, served_by
 from jaxcontract.model.market import Market
+from jaxcontract.numerics.control import choose
 from jaxcontract.numerics.pytree import Flag, Number
 
 
@@ -33,7 +34,7 @@ def network_profit(market: Market, used: Usage) -> Array:
 
 def device_value(market: Market, db_bears_risk: Flag, used: Usage) -> Array:
     """V, the device's profit before its fee. It pays for what it uses, or for all of K."""
-    billed = jnp.where(db_bears_risk, used.scheduled + used.bursty, used.reserved)
+    billed = choose(db_bears_risk, used.scheduled + used.bursty, used.reserved)
     return market.r * used.scheduled + market.s * used.bursty - market.w * billed
 
 

@@ -1,6 +1,7 @@
 """Control flow over a batch of rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcontract.numerics.pytree import PyTree
+from jaxcontract.numerics.pytree import Flag, Number, PyTree
 
 Value = TypeVar("Value")
 
@@ -39,6 +40,29 @@ def branch(flag: bool | Array, yes: Callable[[], Value], no: Callable[[], Value]
     if isinstance(flag, bool):
         return yes() if flag else no()
     return lax.cond(flag, yes, no)
+
+
+def choose(flag: Flag, yes: Number, no: Number) -> Number:
+    """`jnp.where`, except that a plain flag hands on its choice untouched, even NumPy's arrays."""
+    if isinstance(flag, bool):
+        return yes if flag else no
+    return jnp.where(flag, yes, no)
+
+
+def running(combine: Callable[[Array, Array], Array], table: Array, axis: int) -> Array:
+    """The running sum or maximum along one axis of a table.
+
+    A CPU takes a line at a time, in vector lanes, which is five times as fast as `lax.cummax`.
+    """
+
+    def by_lines(table: Array) -> Array:
+        def add(at: Array, lines: Array) -> Array:
+            return lines.at[at].set(combine(lines[at - 1], lines[at]))
+
+        return lax.fori_loop(1, table.shape[axis], add, table.swapaxes(0, axis)).swapaxes(0, axis)
+
+    at_once = partial(lax.associative_scan, combine, axis=axis)
+    return lax.platform_dependent(table, cpu=by_lines, default=at_once)
 
 
 def map_blocks(function: Callable[[PyTree], Value], tree: PyTree, most_rows: int) -> Value:

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxcontract as jc
-from jaxcontract.analysis.finite.search import _best_steps
+from jaxcontract.analysis.finite.steps import Table, best_steps
 from jaxcontract.jobs.bench import market_from
 from tests import oracle
 from tests.oracle.market import Market
@@ -16,34 +16,37 @@ from tests.oracle.market import Market
 slow = pytest.mark.slow
 
 
-def free_choice(setting, reservation, fee):
+def free_choice(setting, reservation, fee, may_decline=False):
     """The database's profit, and each item's share, when every type takes its favourite."""
     market = Market(setting)
     edges = np.linspace(market.low, market.high, 100_001)
     xi, mass = (edges[1:] + edges[:-1])[:, None] / 2, -np.diff(market.scheduled.sf(edges))
     network, value = market.profits(xi, reservation - xi)
     kept = value - fee
-    assert kept.max(1).min() >= market.min_profit - 1e-9
+    accepts = kept.max(1) >= market.min_profit - 1e-9
+    assert may_decline or accepts.all()
+    mass = mass * accepts
     choice = np.where(kept >= kept.max(1, keepdims=True) - 1e-11, reservation, -1).argmax(1)
     return mass @ (network - kept)[np.arange(len(xi)), choice], np.bincount(choice, mass, len(fee))
 
 
-def test_the_grid_search_beats_every_rising_step_function():
-    values = np.random.default_rng(0).normal(size=(5, 7))
+@pytest.mark.parametrize("may_decline", [False, True])
+def test_the_grid_search_beats_every_rising_step_function(may_decline):
+    random, above = np.random.default_rng(0), np.linspace(1, 0, 7)
+    value, earned = random.normal(size=(7, 5)), random.normal(size=(6, 5))
 
     def total(cuts, levels):
-        return sum(
-            values[k, end] - values[k, start]
-            for k, start, end in zip(levels, cuts, [*cuts[1:], 6], strict=True)
+        return -2 * above[cuts[0]] + sum(
+            earned[a:b, k].sum() / 6 + above[a] * value[a, k] - above[b] * value[b, k]
+            for k, a, b in zip(levels, cuts, [*cuts[1:], 6], strict=True)
         )
 
     rising = itertools.combinations_with_replacement
-    best = max(
-        total((0, *cuts), levels) for cuts in rising(range(7), 2) for levels in rising(range(5), 3)
-    )
-    assert total(*np.array(jax.jit(_best_steps, static_argnums=1)(values, 3))) == pytest.approx(
-        best
-    )
+    allowed = (cuts for cuts in rising(range(7), 3) if may_decline or cuts[0] == 0)
+    best = max(total(cuts, levels) for cuts in allowed for levels in rising(range(5), 3))
+    search = jax.jit(lambda table: best_steps(table, may_decline=may_decline, items=3, room=4))
+    cuts, levels = np.array(search(Table(above, value, earned, np.array(2.0))))
+    assert total(cuts[:3], levels[:3]) == pytest.approx(best) and cuts[3] == 6
 
 
 @pytest.mark.parametrize(
@@ -63,6 +66,25 @@ def test_finite_menus_reach_the_tabulated_optima(items, db, wsd):
         profit, shares = free_choice({"risk": risk}, np.array(menu.reservation), np.array(menu.fee))
         assert profit == pytest.approx(float(menu.db_profit), abs=1e-3)
         np.testing.assert_allclose(menu.share, shares, atol=1e-4)
+
+
+@pytest.mark.parametrize("risk", ["db", "wsd"])
+def test_pricing_types_out_saves_an_item_and_what_they_are_owed(risk):
+    # With nothing owed, declining is the item K = 0.
+    free = jc.finite_menu(jc.Market(), items=3, risk=risk, may_decline=True)
+    assert 1.005 * {"db": 33.0479, "wsd": 30.8327}[risk] < free.db_profit < free.upper_bound
+
+    setting = {"risk": risk, "min_profit": 12.0}
+    found = jc.finite_menu(jc.Market(min_profit=12.0), items=3, risk=risk, may_decline=True)
+    profit, shares = free_choice(setting, np.array(found.reservation), np.array(found.fee), True)
+    assert profit == pytest.approx(float(found.db_profit), abs=1e-3) and found.status == 0
+    np.testing.assert_allclose(found.share, shares, atol=1e-4)
+    assert free.db_profit - 12 * free.share.sum() < found.db_profit < found.upper_bound
+
+    nobody = jc.finite_menu(jc.Market(min_profit=500.0), items=3, risk=risk, may_decline=True)
+    assert (nobody.db_profit, nobody.share.sum(), nobody.status) == pytest.approx(
+        (0, 0, 0), abs=1e-6
+    )
 
 
 def test_the_least_profit_comes_off_every_fee():

@@ -1,5 +1,6 @@
 """The best price list: globally on a grid by dynamic programming, then locally with Optax."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxcontract.analysis.finite.price_list import earnings
+from jaxcontract.analysis.finite.steps import Table, Terms, best_steps
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import device_value, network_profit, usage
 from jaxcontract.numerics.elementary import clamp
@@ -24,23 +26,23 @@ class Plan(NamedTuple):
     at least 0, which turns the kink at K = ξ, where many optima lie, into a bound.
     """
 
-    inner_cuts: Array
+    lowest_types: Array
     margins: Array
 
     def unfold(self, problem: Problem) -> tuple[Array, Array]:
         """All cuts, and the reservations."""
-        scheduled = problem.market.scheduled
-        cuts = jnp.concatenate([scheduled.low, self.inner_cuts, scheduled.high], axis=1)
-        return cuts, cuts[:, :-1] + self.margins
+        cuts = jnp.concatenate([self.lowest_types, problem.market.scheduled.high], axis=1)
+        return cuts, self.lowest_types + self.margins
 
 
-def best_plan(problem: Problem, db_bears_risk: Flag, items: int) -> Plan:
+def best_plan(problem: Problem, terms: Terms, items: int) -> Plan:
     cuts, reservations, unit = _grids(problem)
-    values = _running_values(problem, db_bears_risk, cuts, reservations)
-    at_cuts, at_reservations = jax.vmap(lambda table: _best_steps(table, items))(values)
+    table = _tabulate(problem, terms.db_bears_risk, cuts, reservations)
+    search = partial(best_steps, may_decline=terms.may_decline, items=items, room=items)
+    at_cuts, at_reservations = jax.vmap(search)(table)
     lowest = jnp.take_along_axis(cuts, at_cuts, 1)
     chosen = jnp.take_along_axis(reservations, at_reservations, 1)
-    return _polish(problem, db_bears_risk, Plan(lowest[:, 1:], (chosen - lowest).clip(min=0)), unit)
+    return _polish(problem, terms, Plan(lowest, (chosen - lowest).clip(min=0)), unit)
 
 
 def _grids(problem: Problem) -> tuple[Array, Array, Plan]:
@@ -58,58 +60,27 @@ def _grids(problem: Problem) -> tuple[Array, Array, Plan]:
     return cuts, reservations, Plan((high - low) / _CUTS, (last - first) / _CUTS)
 
 
-def _running_values(
-    problem: Problem, db_bears_risk: Flag, cuts: Array, reservations: Array
-) -> Array:
-    """The integral of f·(Π − m·∂V/∂ξ) up to each cut, for each K: shape (rows, K, cuts).
-
-    By parts that is the integral of f·(Π − V) less (1 − F)·V, which needs no derivative.
-    """
-    market, shape = problem.market, (len(cuts), reservations.shape[1], cuts.shape[1])
+def _tabulate(problem: Problem, db_bears_risk: Flag, cuts: Array, reservations: Array) -> Table:
+    market, shape = problem.market, (*cuts.shape, reservations.shape[1])
     xi, reserved = (
         jnp.broadcast_to(each, shape).reshape(len(cuts), -1)
-        for each in (cuts[:, None], reservations[..., None])
+        for each in (cuts[..., None], reservations[:, None])
     )
     used = usage(problem.law, xi, reserved - xi)
     value = device_value(market, db_bears_risk, used).reshape(shape)
     earned = network_profit(market, used).reshape(shape) - value
-    sf = market.scheduled.tail(cuts, 1, problem.total)[:, None]
-    cells = (earned[..., 1:] + earned[..., :-1]) / 2 * -jnp.diff(sf)
-    return jnp.pad(jnp.cumsum(cells, axis=2), ((0, 0), (0, 0), (1, 0))) - sf * value
+    above = market.scheduled.tail(cuts, 1, problem.total)
+    return Table(above, value, (earned[:, 1:] + earned[:, :-1]) / 2, market.min_profit)
 
 
-def _best_steps(values: Array, items: int) -> tuple[Array, Array]:
-    """The rising step function with the largest total: each step's first cut and its K."""
-    reservations, cuts = jnp.indices(values.shape, sparse=True)
-
-    def extend(best: Array, _: None) -> tuple[Array, Array]:
-        # best[k, t]: the most that the steps so far earn up to cut t, with no K above k.
-        entry = best - values
-        return lax.cummax(values + lax.cummax(entry, axis=1), axis=0), entry
-
-    nothing_yet = jnp.where(cuts == 0, jnp.zeros_like(values), -jnp.inf)
-    _, entries = lax.scan(extend, nothing_yet, length=items)
-
-    def retrace(
-        limits: tuple[Array, Array], entry: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        cut, reservation = limits
-        is_allowed = (cuts <= cut) & (reservations <= reservation)
-        best = jnp.argmax(jnp.where(is_allowed, entry + values[:, cut, None], -jnp.inf))
-        found = best % values.shape[1], best // values.shape[1]
-        return found, found
-
-    last = jnp.array(values.shape[1] - 1, int), jnp.array(values.shape[0] - 1, int)
-    return lax.scan(retrace, last, entries, reverse=True)[1]
-
-
-def _polish(problem: Problem, db_bears_risk: Flag, start: Plan, unit: Plan) -> Plan:
+def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan) -> Plan:
     """Adam, in steps of the grids' spacing. It treats each number apart, so markets do not mix."""
     scheduled, scale = problem.market.scheduled, problem.market.r * unit.margins
     optimiser = optax.adam(optax.cosine_decay_schedule(0.4, _STEPS), b1=0.8, b2=0.99, eps=1e-12)
 
     def loss(plan: Plan) -> Array:
-        return -(earnings(problem, db_bears_risk, *plan.unfold(problem), 1).db_profit / scale).sum()
+        earned = earnings(problem, terms.db_bears_risk, *plan.unfold(problem), 1)
+        return -(earned.db_profit / scale).sum()
 
     def step(
         state: tuple[Plan, optax.OptState], _: None
@@ -121,6 +92,7 @@ def _polish(problem: Problem, db_bears_risk: Flag, start: Plan, unit: Plan) -> P
             lambda x, move, size: x + move.astype(x.dtype) * size, plan, moves, unit
         )
         cuts = jnp.sort(cuts, axis=1).clip(scheduled.low, scheduled.high)
+        cuts = cuts.at[:, :1].set(jnp.where(terms.may_decline, cuts[:, :1], scheduled.low))
         return (Plan(cuts, margins.clip(min=0)), moments), None
 
     (plan, _), _ = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)
