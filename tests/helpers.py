@@ -5,6 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
+
+import jaxcontract as jc
+
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "jaxcontract"]
 
@@ -22,3 +26,9 @@ def command(*arguments, cwd=None, env=None, status=0):
     assert "Traceback" not in done.stderr and "fault in jaxcontract" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
+
+
+def log_of(scheduled, bursty, **labels):
+    """A log of these demands, grouped by any labels."""
+    frame = pd.DataFrame({"scheduled": scheduled, "bursty": bursty, **labels})
+    return jc.read_log(frame, scheduled="scheduled", bursty="bursty", by=list(labels))

@@ -45,7 +45,8 @@ def examples(page):
 
 def printed_by(blocks, folder):
     """What each prints for a reader who goes down the page, with JAX as it comes."""
-    shutil.copytree(ROOT / "sweeps", folder / "sweeps")
+    for name in ("sweeps", "examples"):
+        shutil.copytree(ROOT / name, folder / name)
     done = subprocess.run(
         [sys.executable, "-c", _READER],
         input=json.dumps([(block["language"], block["code"]) for block in blocks]),
@@ -72,6 +73,7 @@ def test_a_page(page, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_docstring(name, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(getattr(jc, name).__doc__, {"jc": jc}, name, None, 0)
     with jax.enable_x64(False):

@@ -16,14 +16,16 @@ import typer
 
 from jaxcontract._version import __version__
 from jaxcontract.cli.bench import bench
-from jaxcontract.cli.market import menu, simulate, solve
+from jaxcontract.cli.logs import fit, replay
+from jaxcontract.cli.market import simulate, solve
+from jaxcontract.cli.menu import menu
 from jaxcontract.cli.pictures import figures, plot
 from jaxcontract.cli.stored import export, verify
 from jaxcontract.cli.sweep import sweep
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.system.errors import InputError, JaxcontractError
 
-COMMANDS = (solve, sweep, verify, export, plot, figures, simulate, menu, bench)
+COMMANDS = (solve, sweep, verify, export, plot, figures, simulate, fit, menu, replay, bench)
 _INTERRUPTED = (130, 143)
 
 app = typer.Typer(

@@ -1,4 +1,4 @@
-"""The commands about one market: `solve`, `simulate` and `menu`."""
+"""The commands about one market: `solve` and `simulate`."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +9,6 @@ from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
 from jaxcontract.model.terms import (
     ADVICE,
     INVALID,
-    MOST_ITEMS,
     POLICIES,
     POOLING_RULES,
     PROFITS,
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
     from jaxcontract.settings.product import Settings
 
 _USUAL = {name: usual for name, (usual, _, _) in SIMULATION_SIZES.items()}
-_COMPILING = "Compiling and solving"
+COMPILING = "Compiling and solving"
 
 
 def solve(assignments: Assignments = None) -> None:
@@ -37,12 +36,12 @@ def solve(assignments: Assignments = None) -> None:
     Example:
       jaxcontract solve w=0.4 scheduled_std=6
     """
-    spec, settings = _one_market(assignments, lists=("risk", "policy"))
+    spec, settings = one_market(assignments, lists=("risk", "policy"))
     shown = {"risk": RISKS, "policy": POLICIES}
 
-    with spinner(_COMPILING):
+    with spinner(COMPILING):
         rows = jc.sweep(shown | spec, progress=False).to_arrow().to_pydict()
-        _require(Status[rows["status"][0]], *INVALID)
+        require_status(Status[rows["status"][0]], *INVALID)
         centralized = jc.sweep(spec | {"policy": "centralized"}, progress=False)
     best = centralized.to_arrow()["network_profit"][0].as_py()
     columns = {
@@ -53,7 +52,7 @@ def solve(assignments: Assignments = None) -> None:
         "status": rows["status"],
     }
     show_table(list(columns), zip(*columns.values(), strict=True))
-    _remark_defaults(settings, shown=("risk", "policy"))
+    remark_defaults(settings, shown=("risk", "policy"))
     for status in sorted(set(rows["status"]) - {"ok"}):
         remark(f"{status}: {ADVICE[Status[status]]}.")
 
@@ -83,14 +82,14 @@ def simulate(
         raise InputError("--pooling and --replenish-cost go together. Give both, or neither.")
     if pooling is not None:
         check_choice("pooling rule", pooling, POOLING_RULES)
-    _, settings = _one_market(assignments)
-    market, words = _market(settings)
+    _, settings = one_market(assignments)
+    market, words = load_market(settings)
 
-    with spinner(_COMPILING):
+    with spinner(COMPILING):
         found = jc.simulate(
             market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost
         )
-        _require(Status(int(found.status)), *ADVICE)
+        require_status(Status(int(found.status)), *ADVICE)
     fields = {name: (name, f"{name}_se", f"expected_{name}") for name in PROFITS}
     rows = [[name, *(float(getattr(found, each)) for each in fields[name])] for name in PROFITS]
     if pooling is not None:
@@ -98,44 +97,13 @@ def simulate(
     show_table(["", "simulated", "standard_error", "expected" + "_unpooled" * bool(pooling)], rows)
     show(f"Reserved spectrum unused: {float(found.unused_share):.2%}")
     show(f"Demand unserved: {float(found.unserved_share):.2%}")
-    _remark_defaults(settings)
+    remark_defaults(settings)
 
 
-def menu(
-    items: Annotated[int, option("M", "The number of items.")], assignments: Assignments = None
-) -> None:
-    """Find the best price list of a few items.
-
-    \b
-    Example:
-      jaxcontract menu --items 3 risk=wsd
-    """
-    check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
-    spec, settings = _one_market(assignments)
-    if "policy" in spec:
-        raise InputError("A price list takes the place of a policy. Leave policy out.")
-    market, words = _market(settings)
-
-    with spinner(_COMPILING):
-        found = jc.finite_menu(market, items=items, risk=words["risk"])
-        _require(Status(int(found.status)), *ADVICE)
-    names = "reservation", "fee", "lowest_type", "highest_type"
-    columns = {
-        "item": list(range(1, items + 1)),
-        **{name: fixed_point(getattr(found, name)) for name in names},
-        "share": [f"{share:.2%}" for share in found.share.tolist()],
-    }
-    show_table(list(columns), zip(*columns.values(), strict=True))
-    show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
-    show(
-        f"The database earns {float(found.share_of_bound):.2%} of the upper bound, "
-        f"{float(found.upper_bound):.6g} (cutoff_contract)."
-    )
-    _remark_defaults(settings, shown=("policy",))
-
-
-def _one_market(
-    assignments: list[str] | None, lists: tuple[str, ...] = ()
+def one_market(
+    assignments: list[str] | None,
+    lists: tuple[str, ...] = (),
+    remedy: str = "For many, use `jaxcontract sweep`.",
 ) -> tuple[dict[str, Any], "Settings"]:
     from jaxcontract.settings.load import load_settings
     from jaxcontract.settings.spec import parse_assignments
@@ -144,13 +112,11 @@ def _one_market(
     spec = parse_assignments(assignments or ())
     for name, values in spec.items():
         if name not in lists and not (isinstance(values, list) and len(values) == 1):
-            raise InputError(
-                f"This command takes one value for {name}. For many, use `jaxcontract sweep`."
-            )
+            raise InputError(f"This command takes one value for {name}. {remedy}")
     return spec, load_settings(spec)
 
 
-def _market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
+def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     """The market in float64, and its risk and policy. This starts JAX."""
     enable_compilation_cache()
     import jax
@@ -159,17 +125,17 @@ def _market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
 
     jax.config.update("jax_enable_x64", True)
     market, words = single_market(settings.block(0, 1), 0)
-    _require(Status(int(jax.jit(lambda: market.prepared()[1])())), *INVALID)
+    require_status(Status(int(jax.jit(lambda: market.prepared()[1])())), *INVALID)
     return market, {name: words[name] for name in ("risk", "policy")}
 
 
-def _require(status: Status, *refused: Status) -> None:
+def require_status(status: Status, *refused: Status) -> None:
     if status in refused:
         kind = InputError if status in INVALID else JobError
         raise kind(f"The market's status is {status}: {ADVICE[status]}.")
 
 
-def _remark_defaults(settings: "Settings", shown: tuple[str, ...] = ()) -> None:
+def remark_defaults(settings: "Settings", shown: tuple[str, ...] = ()) -> None:
     from jaxcontract.results.summary import defaults_taken
 
     if defaulted := {name: each for name, each in settings.defaulted.items() if name not in shown}:

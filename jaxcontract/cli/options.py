@@ -30,6 +30,11 @@ Decimal = Annotated[
 Encoding = Annotated[str | None, option("NAME", "The encoding of a text file, such as cp1252.")]
 Sheet = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")]
 
+By = Annotated[
+    list[str] | None, option("COLUMN", "Make a group for each value. May be given again.")
+]
+Overwrite = Annotated[bool, flag("--overwrite", "Replace the file of --out.")]
+
 
 def split_arguments(arguments: list[str] | None) -> tuple[Path | None, list[str]]:
     """The file of settings, if there is one, and the NAME=VALUES that go with it."""

@@ -1,0 +1,173 @@
+"""`jaxcontract menu`: the best price list, for one market or for a log."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import jaxcontract as jc
+from jaxcontract.cli.logs import (
+    BURSTY,
+    SCHEDULED,
+    check_outputs,
+    log_prices,
+    save_picture,
+    show_items,
+    show_profits,
+)
+from jaxcontract.cli.market import (
+    COMPILING,
+    load_market,
+    one_market,
+    remark_defaults,
+    require_status,
+)
+from jaxcontract.cli.options import (
+    Assignments,
+    By,
+    Decimal,
+    Encoding,
+    Overwrite,
+    Sheet,
+    flag,
+    option,
+)
+from jaxcontract.cli.terminal import remark, show
+from jaxcontract.model.terms import ADVICE, MOST_ITEMS, PRICES, PROFITS, RISKS, Status
+from jaxcontract.system.errors import InputError, check_count
+from jaxcontract.system.progress import spinner
+
+_MUCH_MORE = 0.05
+
+
+class _Pictures(NamedTuple):
+    menu: Path | None
+    items: Path | None
+
+
+def menu(
+    items: Annotated[int, option("M", "The number of items.")],
+    assignments: Assignments = None,
+    may_decline: Annotated[bool, flag("--may-decline", "Price the lowest types out.")] = False,
+    out: Annotated[Path | None, option("FILE", "Write a table to edit and replay.")] = None,
+    overwrite: Overwrite = False,
+    log: Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")] = None,
+    scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
+    bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
+    by: By = None,
+    holdout: Annotated[
+        float | None, option("SHARE", "Keep this share of later rows back, and replay on them.")
+    ] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw the list over the log's types.")] = None,
+    plot_holdout: Annotated[
+        Path | None, option("FILE", "Draw claimed and held-out profit for 1 to M items.")
+    ] = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Find the best price list of a few items, for one market or for a log.
+
+    \b
+    Examples:
+      jaxcontract menu --items 3 risk=wsd
+      jaxcontract menu --items 4 --log usage.csv --scheduled subscribers --bursty visitors \\
+          --holdout 0.3 --out list.csv
+    """
+    check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
+    reading: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
+    reading |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    if log is None:
+        others = {"holdout": holdout, "plot": plot, "plot-holdout": plot_holdout}
+        for name, value in (reading | others).items():
+            if value is not None:
+                raise InputError(f"--{name} applies to a log. Name one with --log FILE.")
+    elif scheduled is None or bursty is None:
+        raise InputError("Name the log's columns with --scheduled COLUMN and --bursty COLUMN.")
+    if plot_holdout is not None and holdout is None:
+        raise InputError("--plot-holdout needs rows to hold out. Add --holdout 0.3.")
+    check_outputs(log, out, overwrite, plot, plot_holdout)
+
+    options: dict[str, Any] = {"items": items, "may_decline": may_decline}
+    if log is None:
+        _for_market(assignments, options, out)
+    else:
+        options |= log_prices(assignments)
+        _for_log(jc.read_log(log, **reading), options, holdout, out, _Pictures(plot, plot_holdout))
+
+
+def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Path | None) -> None:
+    spec, settings = one_market(assignments)
+    if "policy" in spec:
+        raise InputError("A price list takes the place of a policy. Leave policy out.")
+    market, words = load_market(settings)
+    search = partial(jc.finite_menu, market, risk=words["risk"], **options)
+
+    from jaxcontract.logs.groups import no_groups
+    from jaxcontract.logs.menus.files import write_list
+
+    with spinner(COMPILING):
+        found = search()
+        require_status(Status(int(found.status)), *ADVICE)
+        freer = search(may_decline=True)
+    is_owed = options["may_decline"] and float(market.min_profit) > 0
+    show_items(found, no_groups())
+    show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
+    show(
+        f"The database earns {float(found.share_of_bound):.2%} of the upper bound, "
+        f"{float(found.upper_bound):.6g} (cutoff_contract{', with nothing owed' * is_owed})."
+    )
+    if options["may_decline"]:
+        show(f"Types that decline: {1 - float(found.share.sum()):z.2%}.")
+    _remark_declining(found, freer, "")
+    remark_defaults(settings, shown=("policy",))
+    if out is not None:
+        write_list(found, no_groups(), out, overwrite=True)
+        remark(f"Wrote {out}.")
+
+
+def _for_log(
+    log: "jc.Log",
+    options: dict[str, Any],
+    holdout: float | None,
+    out: Path | None,
+    pictures: _Pictures,
+) -> None:
+    from jaxcontract.results.summary import defaults_taken
+
+    earlier, later = (log, None) if holdout is None else log.split(holdout)
+    search = partial(jc.fit_menu, earlier, **options)
+    with spinner(COMPILING):
+        found = search()
+        freer = found if options["may_decline"] else search(may_decline=True)
+    replayed = jc.replay(earlier if later is None else later, found)
+    show_items(found, log.groups, None if later is None else replayed)
+    show()
+    show_profits({"claimed": found, "replayed" if later is None else "held out": replayed})
+    if later is None:
+        remark(f"{log} The replay is on the same rows. For a fair test, add --holdout 0.3.")
+    else:
+        remark(f"{log} The list is from {len(earlier):,}, and {len(later):,} are held out.")
+    _remark_declining(found, freer, " in the mean group" * bool(log.by))
+    usual: dict[str, Any] = {**PRICES, "risk": RISKS[0]}
+    if defaulted := {name: each for name, each in usual.items() if name not in options}:
+        remark(defaults_taken(defaulted))
+    if out is not None:
+        found.export(out, overwrite=True)
+        remark(f"Wrote {out}.")
+    if any(pictures):
+        from jaxcontract.plots.logs import draw_holdout, draw_list
+    if pictures.menu is not None:
+        save_picture(pictures.menu, partial(draw_list, earlier, found))
+    if pictures.items is not None and holdout is not None:
+        with spinner(COMPILING):
+            profits = jc.holdout_profits(log, holdout=holdout, **options)
+        save_picture(pictures.items, partial(draw_holdout, profits))
+
+
+def _remark_declining(found: Any, freer: Any, where: str) -> None:
+    now, then = (float(each.db_profit.mean()) for each in (found, freer))
+    if then - now > _MUCH_MORE * abs(now):
+        remark(
+            f"With --may-decline the database would earn {then:.6g} in place of {now:.6g}{where}, "
+            f"by pricing out the lowest {1 - float(freer.share.sum(-1).mean()):.0%} of types."
+        )

@@ -1,0 +1,1 @@
+"""The demand families that fit a log best. Imports no JAX."""

@@ -1,0 +1,1 @@
+"""Price lists made from the rows of a log, and tried on them."""

@@ -1,0 +1,113 @@
+"""Answers for each group of a log and each set of prices."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcontract.logs.groups import with_groups
+from jaxcontract.logs.tally import Floats
+from jaxcontract.model.market import Market, checked, has_valid_prices
+from jaxcontract.model.terms import ADVICE, MENUS, PRICES, PROFITS, Status
+from jaxcontract.numerics.pytree import PyTree
+from jaxcontract.system.errors import InputError
+from jaxcontract.system.text import cell, frame_text
+
+BY_ITEM = (*MENUS, "lowest_type", "highest_type", "share")
+
+_SHOWN_ROWS = 64
+
+
+class Prices:
+    """The five prices, broadcast to one shape whose first axis is that of the groups."""
+
+    def __init__(self, given: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.arrays = {name: np.broadcast_to(given[name], shape) for name in PRICES}
+        fields: PyTree = self.arrays
+        self.is_valid = np.asarray(has_valid_prices(Market(**fields)))
+        if self.is_valid.size and not self.is_valid.any():
+            values = ", ".join(f"{name}={cell(each.flat[0])}" for name, each in self.arrays.items())
+            raise InputError(f"The {ADVICE[Status.INVALID_PRICES]}, but they are {values}.")
+
+    def valid(self) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
+        """The place and the prices of each market that is within the model."""
+        for place in map(tuple, np.argwhere(self.is_valid)):
+            yield place, {name: each[place] for name, each in self.arrays.items()}
+
+
+def price_arrays(given: Mapping[str, PyTree]) -> dict[str, Floats]:
+    """Some prices as a user gave them, in float64."""
+    market = checked(Market(**given))
+    return {name: np.asarray(getattr(market, name), float) for name in given}
+
+
+def blank_answers(prices: Prices, items: int) -> dict[str, np.ndarray]:
+    """The arrays of `Outcomes`, as they stay for invalid prices."""
+    answers = {name: np.full(prices.shape, np.nan) for name in (*PROFITS, "declined")}
+    for name in BY_ITEM:
+        answers[name] = np.full((*prices.shape, items), np.nan)
+    status = np.where(prices.is_valid, Status.OK, Status.INVALID_PRICES).astype(np.int8)
+    return (
+        answers | {name: each.copy() for name, each in prices.arrays.items()} | {"status": status}
+    )
+
+
+def in_public_shape(answers: Mapping[str, np.ndarray], groups: pd.DataFrame) -> dict[str, Any]:
+    """A log without groups has no axis for them."""
+    return {name: each if len(groups.columns) else each[0] for name, each in answers.items()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Outcomes:
+    """What price lists earn on a log."""
+
+    reservation: Floats
+    """K, with a last axis of items, like the next four."""
+    fee: Floats
+    """P."""
+    lowest_type: Floats
+    """The least scheduled demand of the rows that take each item. NaN if none does."""
+    highest_type: Floats
+    """And the most."""
+    share: Floats
+    """That of those rows."""
+    declined: Floats
+    """The share of periods in which it takes none, and nobody earns anything."""
+    db_profit: Floats
+    """The database's, for the mean period."""
+    wsd_profit: Floats
+    """The device's."""
+    network_profit: Floats
+    """Their sum."""
+    status: np.ndarray
+    """Codes of `Status`. Where prices are invalid, the answers are NaN."""
+    risk: str
+    r: Floats
+    """With the next four, the prices of each list."""
+    s: Floats
+    w: Floats
+    c: Floats
+    min_profit: Floats
+    groups: pd.DataFrame
+    """Those of the log."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each list, with its group, its prices and its profits."""
+        names = (*PRICES, *PROFITS, "declined")
+        table = pd.DataFrame({name: np.ravel(getattr(self, name)) for name in names})
+        table.insert(0, "risk", self.risk)
+        table["status"] = [str(Status(code)) for code in np.ravel(self.status)]
+        return with_groups(self.groups, len(table) // len(self.groups), table)
+
+    def __repr__(self) -> str:
+        table, title = self.to_pandas(), f"{type(self).__name__}(risk={self.risk!r})"
+        if math.prod(np.shape(self.status)) == 1:
+            items = {name: np.ravel(getattr(self, name)) for name in BY_ITEM}
+            title += "\n" + frame_text(pd.DataFrame(items))
+        alike = [name for name in ("risk", *PRICES) if table[name].nunique() == 1]
+        more = f"\n… and {len(table) - _SHOWN_ROWS:,} more" * (len(table) > _SHOWN_ROWS)
+        return f"{title}\n{frame_text(table.drop(columns=alike)[:_SHOWN_ROWS])}{more}"

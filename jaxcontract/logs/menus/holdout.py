@@ -1,0 +1,50 @@
+"""How many items a log can support."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcontract.logs.groups import with_groups
+from jaxcontract.logs.log import Log, check_log
+from jaxcontract.logs.menus.fit_menu import fit_menu
+from jaxcontract.logs.menus.replay import replay
+from jaxcontract.model.terms import MOST_ITEMS
+from jaxcontract.system.errors import InputError, check_count
+
+COLUMNS = ("items", "claimed", "held_out")
+
+
+def holdout_profits(log: Log, *, items: int, holdout: float = 0.3, **options: Any) -> pd.DataFrame:
+    """Make lists of 1, 2, … items from a log's earlier rows, and replay each on the later ones.
+
+    Args:
+        log: From `read_log`.
+        items: The most, up to 32.
+        holdout: The share of each group's rows that is kept for the replay.
+        **options: `may_decline`, `risk` and the prices, as for `fit_menu`, but one value each.
+
+    Returns:
+        A row for each group and number of `items`, with the database profit that is `claimed` on
+        the earlier rows, and that on the `held_out` ones.
+
+    Raises:
+        InputError: An option is out of range, or a price is an array.
+
+    Example:
+        >>> log = jc.read_log("examples/simulated_log.csv", scheduled="subscribers",
+        ...                   bursty="visitors")
+        >>> jc.holdout_profits(log, items=2).round(1).to_dict("list")
+        {'items': [1, 2], 'claimed': [42.3, 55.1], 'held_out': [43.3, 54.3]}
+    """
+    check_log(log)
+    counts = range(1, check_count("items", items, 1, MOST_ITEMS) + 1)
+    for name, value in options.items():
+        if np.ndim(value):
+            raise InputError(f"holdout_profits takes one value of {name}. Call it once for each.")
+    earlier, later = log.split(holdout)
+    menus = [fit_menu(earlier, items=count, **options) for count in counts]
+    claimed = np.transpose([menu.db_profit for menu in menus]).ravel()
+    held_out = np.transpose([replay(later, menu).db_profit for menu in menus]).ravel()
+    columns = zip(COLUMNS, (np.tile(counts, len(log.parts)), claimed, held_out), strict=True)
+    return with_groups(log.groups, len(counts), pd.DataFrame(dict(columns)))

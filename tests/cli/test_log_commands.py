@@ -1,0 +1,70 @@
+"""From a log to a checked price list, on the command line."""
+
+import io
+
+import pandas as pd
+import pytest
+
+import jaxcontract as jc
+from jaxcontract.cli.main import run
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.kernels("logs")
+
+LOG = str(ROOT / "examples" / "simulated_log.csv")
+COLUMNS = "--scheduled subscribers --bursty visitors"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    def call(line, status=0):
+        assert run([LOG if each == "LOG" else each for each in line.split()]) == status
+        return capfd.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return call
+
+
+def test_a_fit_goes_into_a_sweep(cli, tmp_path):
+    cli(f"fit LOG {COLUMNS} --by site --resamples 2 --out demand.csv --plot fit.svg")
+    swept = pd.read_csv(io.StringIO(cli("sweep demand.csv w=0.4,0.5").out))
+    assert swept["status"].tolist() == ["ok"] * 8 and (tmp_path / "fit.svg").exists()
+    printed = cli(f"fit LOG {COLUMNS} --by site --resamples 2")
+    assert printed.out == (tmp_path / "demand.csv").read_text()
+
+
+def test_a_list_is_checked_written_and_replayed(cli, tmp_path):
+    log = jc.read_log(LOG, scheduled="subscribers", bursty="visitors")
+    earlier, later = log.split(0.3)
+    menu = jc.fit_menu(earlier, items=1, risk="wsd", w=0.6)
+    done = cli(
+        f"menu --items 1 risk=WSD w=0.6 --log LOG {COLUMNS} --holdout 0.3 --out list.csv "
+        "--plot list.png --plot-holdout items.png"
+    )
+    claimed, held_out = (line.split()[-4] for line in done.out.splitlines()[-2:])
+    known = menu.db_profit, jc.replay(later, menu).db_profit
+    assert (float(claimed), float(held_out)) == pytest.approx(known, rel=1e-5)
+    assert "With --may-decline the database would earn" in done.err
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    replayed = cli(f"replay LOG list.csv c=0.1 {COLUMNS}")
+    assert f"{jc.replay(log, menu, c=0.1).db_profit:.6g}" in replayed.out
+    assert "risk=wsd, r=1, s=0.8, w=0.6, c=0.1" in replayed.err
+    assert "--may-decline" not in cli(f"menu --items 8 --log LOG {COLUMNS}").err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("menu --items 2 --holdout 0.3", "--holdout applies to a log"),
+        ("menu --items 2 --log LOG", "--scheduled COLUMN"),
+        (f"menu --items 2 --log LOG {COLUMNS} --holdout 30", "between 0 and 1"),
+        (f"menu --items 2 --log LOG {COLUMNS} --holdout 0.001", "each side needs"),
+        (f"menu --items 2 --log LOG {COLUMNS} --plot-holdout a.png", "Add --holdout"),
+        (f"menu --items 2 --log LOG {COLUMNS} bursty_df=3", "bursty_df does not apply"),
+        (f"menu --items 2 --log LOG {COLUMNS} w=0.9", "r >= s > w > c"),
+        (f"fit LOG {COLUMNS} --out LOG --overwrite", "the log itself"),
+        (f"replay LOG absent.csv {COLUMNS}", "Cannot read absent.csv"),
+    ],
+)
+def test_bad_usage(cli, line, message):
+    assert message in cli(line, 2).err

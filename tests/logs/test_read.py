@@ -1,0 +1,131 @@
+"""Logs as people save them, and what must never be taken for demand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcontract as jc
+from tests.helpers import log_of
+
+FRAME = pd.DataFrame(
+    {
+        "day": [f"2025-01-{day:02}" for day in range(1, 13)],
+        "Site": ["north", "south"] * 6,
+        "hour": [9] * 6 + [10] * 6,
+        "Paying Users": [0, 12, 7, 1500, 30, 4, 9, 9, 21, 2, 40, 17],
+        "guests": [3.5, 0, 0, 8.25, 1, 19, 2, 0.5, 6, 11, 0, 4],
+    }
+)
+NAMES = {"scheduled": "paying_users", "bursty": "GUESTS"}
+WRITERS = {
+    "csv": lambda path: FRAME.to_csv(path),
+    "european": lambda path: FRAME.to_csv(path, sep=";", decimal=",", encoding="utf-8-sig"),
+    "utf16": lambda path: FRAME.to_csv(path, sep="\t", encoding="utf-16", index=False),
+    "titled": lambda path: path.write_text(
+        "Usage report\n\n" + FRAME.to_csv(index=False) + ",,,,\n"
+    ),
+    "xlsx": lambda path: FRAME.to_excel(path, engine="openpyxl", startrow=2),
+    "merged": lambda path: FRAME.set_index(["hour", "day"]).to_excel(path, engine="openpyxl"),
+    "index": lambda path: FRAME.set_index(["hour", "guests"]).to_parquet(path),
+    "partitions": lambda path: FRAME.to_parquet(path, partition_cols=["hour"]),
+}
+
+
+def read_text(tmp_path, text, **options):
+    (tmp_path / "log.csv").write_text(text, encoding="utf-8")
+    return jc.read_log(tmp_path / "log.csv", **NAMES | options)
+
+
+@pytest.mark.parametrize("way", WRITERS)
+def test_every_way_of_saving_gives_the_same_log(way, tmp_path):
+    WRITERS[way](path := tmp_path / "log.xlsx")
+    found = jc.read_log(path, **NAMES, by="Hour").to_pandas()
+    pd.testing.assert_frame_equal(found, FRAME[list(found)], check_dtype=False)
+    assert list(found) == ["hour", "Paying Users", "guests"] and found["hour"].dtype == int
+
+
+def test_groups_are_sorted_and_keep_their_rows_in_order():
+    frame = pd.concat([FRAME] * 2).assign(Site=lambda each: each["Site"] + ["", " "] * 6 * 2)
+    log = jc.read_log(frame[::-1], **NAMES, by=["site", "hour"])
+    assert log.groups.to_numpy().tolist() == [
+        ["north", 9],
+        ["north", 10],
+        ["south", 9],
+        ["south", 10],
+    ]
+    earlier, later = jc.read_log(frame, **NAMES, by="site").split(0.42)
+    north = frame["guests"][::2].tolist()
+    assert earlier.to_pandas()["guests"][:7].tolist() == north[:7] and len(later) == 10
+
+
+def test_blanks_are_counted_and_left_out(tmp_path):
+    frame = FRAME.astype(object)
+    frame.loc[[1, 2], "guests"], frame.loc[2, "Paying Users"] = [None, "n/a"], " "
+    frame.loc[4, "day"] = None
+    with pytest.warns(UserWarning, match=r"3 blank cells .*2 in guests.* 2 of its 12 rows"):
+        log = read_text(tmp_path, frame.to_csv(index=False))
+    assert (log.blank_cells, len(log)) == (3, 10)
+    assert log.to_pandas()["guests"].tolist() == FRAME["guests"].drop([1, 2]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("x,north,9,-3,1", r"line 14, column 4 .*-3, which is negative"),
+        ("x,north,9,3,inf", r"line 14, column 5 .*too large"),
+        ("x,north,9,3,many", r"line 14, column 5 .*'many' is not a number"),
+        ("Total,,,1651,55.25", r"line 14, column 1: 'Total' marks a row of totals"),
+        (",north total,,107,12.5", r"line 14, column 2: 'north total' marks"),
+        ("Average:,,,137.6,4.6", r"line 14, column 1: 'Average:' marks"),
+        (",,,1651,55.25", r"line 14, column 4 .*totals of the other rows"),
+    ],
+)
+def test_a_bad_row_is_named(line, message, tmp_path):
+    with pytest.raises(jc.InputError, match=message):
+        read_text(tmp_path, FRAME.to_csv(index=False) + line)
+
+
+def test_a_long_log_is_searched_for_totals_and_late_fractions(tmp_path):
+    text = "note;paying users;guests\n" + "".join(f";{n % 7};{n % 5}\n" for n in range(30_000))
+    with pytest.raises(jc.InputError, match="line 30002, column 1: 'Subtotal'"):
+        read_text(tmp_path, text + "Subtotal;900;600\n" + text.partition("\n")[2])
+    assert read_text(tmp_path, text + ";1,25;1.500\n").to_pandas().iloc[-1].tolist() == [1.25, 1500]
+    with pytest.raises(jc.InputError, match="ambiguous"):
+        read_text(tmp_path, text + ";1.500;2\n")
+
+
+def test_ordinary_rows_are_not_taken_for_totals():
+    assert len(
+        jc.read_log(FRAME.assign(statistic="mean", note=["total outage"] + [""] * 11), **NAMES)
+    )
+    assert len(log_of([0, 0, 1, 0, 0, 1], [0, 0, 1, 0, 0, 1])) == 6
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (FRAME, {"bursty": "guest"}, "Did you mean 'guests'.*columns are day, Site, hour, Paying"),
+        (FRAME, {"by": "place"}, "no column 'place' for the groups. Its columns are day"),
+        (FRAME, {"bursty": "Paying Users"}, "its own column"),
+        (FRAME.assign(Guests=1.0), {}, "two columns for 'guests'"),
+        (FRAME.assign(guests=4), {}, "guests is constant, at 4"),
+        (FRAME.assign(guests=np.nan), {}, "blank in every row"),
+        (FRAME.assign(guests=FRAME["guests"] > 1), {}, "bool, not a number"),
+        (FRAME[:3], {}, "too few rows: 3"),
+        (FRAME[:0], {}, "no rows. Add a row for each period"),
+        (FRAME[:9], {"by": "hour"}, "too few rows with hour = 10: 3"),
+        ({"guests": [1]}, {}, "DataFrame or a file's path"),
+        ("no/such.csv", {}, "Cannot read no.such.csv"),
+    ],
+)
+def test_a_bad_log_is_refused_with_the_cause(frame, options, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.read_log(frame, **NAMES | options)
+
+
+def test_units_and_unknown_names_under_a_title(tmp_path):
+    header, rows = FRAME.to_csv(index=False).split("\n", 1)
+    with pytest.raises(jc.InputError, match=r"line 2, column 4 .*'MHz'.*row of units"):
+        read_text(tmp_path, f"{header}\n,,,MHz,MHz\n{rows}")
+    with pytest.raises(jc.InputError, match="Its columns are day, Site, hour"):
+        read_text(tmp_path, f"Usage\n{header}\n{rows}", scheduled="a", bursty="b")
