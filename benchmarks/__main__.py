@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import against_peers, against_release, agreement, costs, processes
+from benchmarks import against_peers, against_release, agreement, costs, logs, processes
 from jaxcontract.jobs.bench import describe_machine
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -15,6 +15,7 @@ benchmarks = {
     "release": lambda: against_release.warm(arguments.against),
     "compiling": lambda: against_release.first(arguments.against),
     "agreement": agreement.run,
+    "logs": logs.run,
     "scaling": costs.scaling,
     "pure": costs.pure,
     "dask": processes.dask,

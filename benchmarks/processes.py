@@ -18,7 +18,7 @@ from jaxcontract.jobs.bench import workload
 
 ROOT = Path(__file__).parents[1]
 
-_BARE_START = "import jax.numpy, pandas; jax.numpy.ones(1).block_until_ready()"
+BARE_START = "import jax.numpy, pandas; jax.numpy.ones(1).block_until_ready()"
 _SCRIPT = """
 import jaxcontract as jc
 from jaxcontract.jobs.bench import workload
@@ -76,7 +76,7 @@ def start_up() -> None:
     solve = "-m", "jaxcontract", "solve"
     with tempfile.TemporaryDirectory() as cache:
         runs = {
-            "bare start": partial(python, "-c", _BARE_START),
+            "bare start": partial(python, "-c", BARE_START),
             "--help": partial(python, "-m", "jaxcontract", "--help"),
             "a script that sweeps 5,000 settings, first run": partial(python, *profits),
             "its second run": partial(python, *profits, cache=cache),

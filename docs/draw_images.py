@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from jaxcontract.plots.style import line_style, new_figure, tidy
 from jaxcontract.plots.view import Choices
 from jaxcontract.plots.words import phrase
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
 CONTRACTS = ["contract", "cutoff_contract"]
 
 
@@ -47,17 +48,20 @@ def draw_cutoff() -> None:
     save(figure, IMAGES / "cutoff.png", dpi=100)
 
 
-def draw_tutorial() -> None:
+def draw_page(name: str, *pictures: str) -> None:
     """What its own code draws."""
-    page = (IMAGES.parent / "tutorial.md").read_text(encoding="utf-8")
+    page = (IMAGES.parent / f"{name}.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copytree(IMAGES.parents[1] / "examples", "examples")
         exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), {})
-    for number, name in enumerate(("spread", "menu"), 1):
-        save(pyplot.figure(number), IMAGES / f"tutorial_{name}.png", dpi=100)
+    for number, picture in enumerate(pictures, 1):
+        save(pyplot.figure(number), IMAGES / f"{name}_{picture}.png", dpi=100)
+    pyplot.close("all")
 
 
 if __name__ == "__main__":
-    draw_tutorial()
+    draw_page("tutorial", "spread", "menu")
+    draw_page("logs", "fit", "holdout", "list")
     draw_profit()
     draw_cutoff()
     for number, _, paper_figure in draw_figures():

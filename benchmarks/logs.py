@@ -1,0 +1,80 @@
+"""Long demand logs, and the first price list of a new user."""
+
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.processes import BARE_START, python
+from benchmarks.timing import race, report
+
+_ROWS = 10**7
+_UNITS = {
+    "whole units": lambda demand: demand.round().astype(int),
+    "bytes": lambda demand: (demand * 2**30).astype(int),
+    "fractions": lambda demand: demand,
+}
+_READ = "jc.read_log(path, scheduled='subscribers', bursty='visitors')"
+_WORK = {
+    "fit": f"jc.fit({_READ})",
+    "fit_menu": f"jc.fit_menu({_READ}, items=4)",
+    "replay": f"jc.replay({_READ}, path + '.list.csv')",
+}
+"""As text, so that the same lines run here and in a process whose memory is measured."""
+
+
+def run() -> None:
+    import jaxcontract as jc
+
+    def work(name: str, path: Path) -> None:
+        eval(_WORK[name], {"jc": jc, "path": str(path)})
+
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="error"):
+        long, short = Path(name, "long.csv"), Path(name, "short.csv")
+        for unit in _UNITS:
+            for path, rows in ((long, _ROWS), (short, _ROWS // 10)):
+                _write(path, rows, unit)
+                log = jc.read_log(path, scheduled="subscribers", bursty="visitors")
+                jc.fit_menu(log, items=4).export(f"{path}.list.csv", overwrite=True)
+            runs = {
+                (each, path): partial(work, each, path) for each in _WORK for path in (long, short)
+            }
+            times = race(runs | {"PyArrow": lambda: len(pyarrow.csv.read_csv(long))}, rounds=3)
+            reading = times["PyArrow"].seconds
+            print(
+                f"A CSV of {_ROWS:,} rows in {unit}, against PyArrow's {reading:.2f} s to read it"
+            )
+            for each, line in _WORK.items():
+                whole, tenth = (times[each, path].seconds for path in (long, short))
+                script = f"import jaxcontract as jc; path = {str(long)!r}; {line}"
+                peak = python("-c", script).peak_megabytes
+                detail = f"{whole:.2f} s, {whole / tenth:.1f} times a tenth's, peak {peak:,.0f} MB"
+                report(f"{each}, with reading", whole / reading, detail)
+        _first_list(short)
+
+
+def _first_list(path: Path) -> None:
+    print("`menu --log` on a year of hours, against a bare start")
+    _write(path, 365 * 24, "whole units")
+    columns = "--scheduled", "subscribers", "--bursty", "visitors"
+    command = partial(python, "-m", "jaxcontract", "menu", "--log", path, *columns, "--items")
+    runs = {
+        "bare start": partial(python, "-c", BARE_START),
+        "4 items, first run": partial(command, 4),
+        "its second run": partial(command, 4, cache=str(path.parent)),
+        "32 items, first run": partial(command, 32),
+    }
+    seconds = {name: timing.seconds for name, timing in race(runs, rounds=3).items()}
+    for name, each in seconds.items():
+        report(name, each / seconds["bare start"], f"{each:.2f} s")
+
+
+def _write(path: Path, rows: int, unit: str) -> None:
+    random = np.random.default_rng(0)
+    demands = np.abs(random.normal(30, 8, rows)), random.chisquare(30, rows)
+    columns = dict(zip(("subscribers", "visitors"), map(_UNITS[unit], demands), strict=True))
+    pyarrow.csv.write_csv(pa.table(columns), path)
