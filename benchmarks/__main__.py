@@ -14,6 +14,7 @@ benchmarks = {
     "reading": costs.reading,
     "release": lambda: against_release.warm(arguments.against),
     "compiling": lambda: against_release.first(arguments.against),
+    "lists": lambda: against_release.lists(arguments.against),
     "agreement": agreement.run,
     "logs": logs.run,
     "scaling": costs.scaling,

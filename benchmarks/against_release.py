@@ -38,6 +38,27 @@ while sys.stdin.buffer.peek(1):
     pickle.dump(results.counts, sys.stdout.buffer)
     sys.stdout.flush()
 """
+_LISTER = """
+import pickle, sys
+import jax, numpy as np, jaxcontract as jc
+jax.config.update("jax_enable_x64", True)
+
+while sys.stdin.buffer.peek(1):
+    path, is_sweep = pickle.load(sys.stdin.buffer)
+    table = pickle.load(open(path, "rb"))
+    if is_sweep:
+        profits = jc.sweep(table, progress=False).to_pandas()["db_profit"]
+    else:
+        given = {name: column.to_numpy() for name, column in table.items()}
+        market = jc.Market(
+            **{name: given[name] for name in "rswc" if name in given},
+            scheduled=jc.TruncatedNormal(mean=given["scheduled_mean"], std=given["scheduled_std"]),
+            bursty=jc.ChiSquare(df=given["bursty_df"]),
+        )
+        profits = jc.finite_menu(market, items=int(given["items"][0])).db_profit
+    pickle.dump(np.array(profits), sys.stdout.buffer)
+    sys.stdout.flush()
+"""
 _PROFIT = """
 import jax, jaxcontract as jc
 jax.config.update("jax_enable_x64", True)
@@ -56,12 +77,12 @@ def checkout(commit: str) -> Iterator[Path]:
 
 
 @contextmanager
-def _sweeper(source: Path) -> Iterator[Callable[[Path, bool], Any]]:
+def _sweeper(source: Path, script: str = _SWEEPER) -> Iterator[Callable[[Path, bool], Any]]:
     """A function that has a warm process sweep a pickled table."""
     pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
     environment = os.environ | {"JAXCONTRACT_CACHE": ""}
     with subprocess.Popen(
-        [sys.executable, "-c", _SWEEPER], cwd=source, env=environment, **pipes
+        [sys.executable, "-c", script], cwd=source, env=environment, **pipes
     ) as process:
 
         def sweep(path: Path, menus: bool) -> Any:
@@ -112,6 +133,31 @@ def warm(commit: str) -> None:
                 now, then = race(runs, rounds=3).values()
                 assert now.answer.get("ok", 0) >= then.answer.get("ok", 0), (now, then)
                 report(name, then.seconds / now.seconds, f"{rows / now.seconds:>9,.0f} rows/s")
+
+
+def lists(commit: str) -> None:
+    print(f"Warm price lists, times the speed of finite_menu in {commit}")
+    with (
+        checkout(commit) as earlier,
+        _sweeper(ROOT, _LISTER) as now,
+        _sweeper(earlier, _LISTER) as then,
+    ):
+        for items, rows in ((3, 200), (16, 48)):
+            table = workload(rows, 3, mixed=True).assign(policy="finite_menu", items=items)
+            table.to_pickle(path := earlier / "lists.pickle")
+            runs = {
+                "then": partial(then, path, False),
+                "in a sweep": partial(now, path, True),
+                "by finite_menu": partial(now, path, False),
+            }
+            times = race(runs, rounds=2)
+            old = times.pop("then")
+            for name, new in times.items():
+                detail = (
+                    f"{1e3 * new.seconds / rows:.1f} ms against {1e3 * old.seconds / rows:.0f}, "
+                )
+                detail += f"worst profit {(new.answer / old.answer).min():.6f} of its"
+                report(f"{items} items {name}", old.seconds / new.seconds, detail)
 
 
 def first(commit: str) -> None:

@@ -12,7 +12,7 @@ from pyarrow import csv
 
 import jaxcontract as jc
 from benchmarks.timing import race, report
-from jaxcontract.jobs.bench import market_from, workload
+from jaxcontract.jobs.bench import workload
 from jaxcontract.settings.load import load_settings
 
 
@@ -36,7 +36,7 @@ def pure() -> None:
     print("The pure layer under the caller's jit, on 16,384 rows")
     table = workload(16_384, 5, mixed=True)
     with jax.enable_x64(True):
-        market = jax.tree.map(jax.numpy.asarray, market_from(table))
+        market = jax.tree.map(jax.numpy.asarray, jc.Market.from_table(table))
 
         def compiled(function: Callable[[jc.Market], Any]) -> Callable[[], Any]:
             jitted = jax.jit(function)

@@ -12,8 +12,8 @@ import jaxcontract as jc
 from jaxcontract.plots.files import save
 from jaxcontract.plots.paper.figures import draw_figures
 from jaxcontract.plots.results import draw
+from jaxcontract.plots.selection import Choices
 from jaxcontract.plots.style import line_style, new_figure, tidy
-from jaxcontract.plots.view import Choices
 from jaxcontract.plots.words import phrase
 
 IMAGES = Path(__file__).resolve().parent / "images"
@@ -52,6 +52,7 @@ def draw_page(name: str, *pictures: str) -> None:
     """What its own code draws."""
     page = (IMAGES.parent / f"{name}.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        pyplot.rcParams["figure.constrained_layout.use"] = True
         shutil.copytree(IMAGES.parents[1] / "examples", "examples")
         exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), {})
     for number, picture in enumerate(pictures, 1):
@@ -62,6 +63,7 @@ def draw_page(name: str, *pictures: str) -> None:
 if __name__ == "__main__":
     draw_page("tutorial", "spread", "menu")
     draw_page("logs", "fit", "holdout", "list")
+    draw_page("recipes", "regimes", "elasticities", "prices")
     draw_profit()
     draw_cutoff()
     for number, _, paper_figure in draw_figures():

@@ -5,10 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcontract.analysis.finite.price_list import earnings
-from jaxcontract.analysis.finite.search import best_plan
+from jaxcontract.analysis.finite.search import best_list
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.rule import Problem
@@ -18,10 +17,11 @@ from jaxcontract.model.terms import MOST_ITEMS, PRICES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.pytree import columns, pytree, static
 from jaxcontract.numerics.rowwise import rowwise
+from jaxcontract.numerics.undefined import nan_unless
 from jaxcontract.system.errors import check_count
 
-_TABLES_AT_ONCE = 48
-"""The search keeps a table of 1.6 MB for each market and item."""
+_ITEMS_AT_ONCE = 256
+"""On a GPU, the search keeps a table of up to 1.6 MB for each market and item."""
 
 
 @pytree
@@ -61,6 +61,7 @@ class FiniteMenu(Described):
     w: Array | None = None
     c: Array | None = None
     min_profit: Array | None = None
+    may_decline: bool = static(default=False)
 
 
 def finite_menu(
@@ -89,18 +90,17 @@ def finite_menu(
     items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     bound = expectations(market, risk=risk, policy="cutoff_contract")
     terms = Terms(db_bears_risk=risk == "db", may_decline=bool(may_decline))
-    return FiniteMenu(**_search(checked(market), terms, bound, items), risk=risk)
+    return FiniteMenu(
+        **_search(checked(market), terms, bound, items), risk=risk, may_decline=bool(may_decline)
+    )
 
 
 @partial(jax.jit, static_argnames="items")
 def _search(market: Market, terms: Terms, bound: Answers, items: int) -> Answers:
     def search(given: tuple[Market, Terms]) -> Answers:
         market, terms = given[0], jax.tree.map(lambda flag: flag[0], given[1])
-        problem = Problem.of(columns(market))
-        plan = best_plan(lax.stop_gradient(problem), terms, items)
-        cuts, reservation = plan.unfold(problem)
-        earned = earnings(problem, terms.db_bears_risk, cuts, reservation, attempts=32)
-        return {
+        cuts, reservation, earned = best_list(Problem.of(columns(market)), terms, items, items)
+        found = {
             "reservation": reservation,
             "fee": earned.fee,
             "lowest_type": cuts[:, :-1],
@@ -111,16 +111,22 @@ def _search(market: Market, terms: Terms, bound: Answers, items: int) -> Answers
             "network_profit": earned.network_profit[:, 0],
             "error": earned.error[:, 0],
         }
+        # Where every type is owed more than it could bring, all decline an empty item.
+        serves_none = terms.may_decline & (found["db_profit"] <= 0)
+        empty = dict.fromkeys(("lowest_type", "highest_type"), cuts[:, -1:])
+        return {
+            name: jnp.where(
+                serves_none.reshape(-1, *[1] * (each.ndim - 1)), empty.get(name, 0), each
+            )
+            for name, each in found.items()
+        }
 
     shape, (rows, status) = market.shape, market.rows().prepared()
-    search_all = rowwise(lambda given: map_blocks(search, given, max(1, _TABLES_AT_ONCE // items)))
+    search_all = rowwise(lambda given: map_blocks(search, given, max(1, _ITEMS_AT_ONCE // items)))
     found = search_all((rows, jax.tree.map(lambda flag: jnp.full(status.shape, flag), terms)))
     is_valid, is_accurate = status == Status.OK, (found.pop("error") < 1).reshape(shape)
-
-    def unflatten(leaf: Array) -> Array:
-        return jnp.where(is_valid, leaf.T, jnp.nan).T.reshape(shape + leaf.shape[1:])
-
-    found, status = jax.tree.map(unflatten, found), bound["status"]
+    found, status = nan_unless(is_valid, found, market.rows()), bound["status"]
+    found = {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in found.items()}
     is_accurate &= jnp.isfinite(found["db_profit"])
     status = jnp.where((status == Status.OK) & ~is_accurate, np.int8(Status.INACCURATE), status)
     prices = {name: getattr(market.rows(), name).reshape(shape) for name in PRICES}

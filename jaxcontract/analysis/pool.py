@@ -23,6 +23,7 @@ from jaxcontract.numerics.pytree import (
     common_shape,
     pytree,
 )
+from jaxcontract.numerics.undefined import nan_unless
 from jaxcontract.system.errors import InputError, check_choice
 
 _POINTS_AT_ONCE = 2**18
@@ -107,7 +108,7 @@ def pool_items(
     requested = jnp.where(is_present, reservation, 0).sum(-1)
     shape, devices = common_shape((market, requested, cost)), xi.shape[-1]
     market, cost = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), aligned((market, cost)))
-    market, status = market.prepared()
+    given, (market, status) = (market, cost), market.prepared()
     worst = jnp.where(is_present, items.status, 0).max(-1)
     status = jnp.where(status == Status.OK, jnp.broadcast_to(worst, shape), status)
     status = jnp.where((cost > market.c) & (cost < jnp.inf), status, np.int8(Status.INVALID_PRICES))
@@ -124,10 +125,9 @@ def pool_items(
         most = max(1, _POINTS_AT_ONCE // (cells_for(devices) + devices))
         found = map_blocks(lambda block: getattr(rules, rule)(*block), rows, most)
         saved, gain = (each.reshape(shape) for each in found)
-    requested = jnp.where(is_valid, jnp.broadcast_to(requested, shape), jnp.nan)
+    requested = jnp.broadcast_to(requested, shape)
+    found = {"requested": requested, "reserved": requested - saved, "gain": gain}
     return Pool(
-        requested=requested,
-        reserved=requested - saved,
-        gain=jnp.where(is_valid, gain, jnp.nan),
+        **nan_unless(is_valid, found, given),
         status=jnp.where(is_valid & jnp.isnan(gain), np.int8(Status.NOT_CONVERGED), status),
     )

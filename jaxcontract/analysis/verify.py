@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial, reduce
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,19 @@ from jaxcontract.analysis.checks.menu import CheckedMenu, Figures
 from jaxcontract.analysis.checks.no_sharing import single_reservation_optimality
 from jaxcontract.analysis.checks.optimality import contract_optimality, margin_optimality
 from jaxcontract.analysis.checks.report import CHECKS, describe
+from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.rule import newsvendor
 from jaxcontract.model.solution import Solution
-from jaxcontract.model.terms import CONTRACTS, TOLERANCES, Status
-from jaxcontract.numerics.pytree import PyTree, is_concrete, pytree
+from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, TOLERANCES, Status
+from jaxcontract.numerics.pytree import PyTree, Tree, is_concrete, pytree
 from jaxcontract.system.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcontract.analysis.finite_menu import FiniteMenu
 
 _LEFT_OUT: PyTree = None
 """In place of a demand that a stage does not need, so that all families share its compiled code."""
@@ -83,30 +88,41 @@ class Verification:
         return describe(worst, int(self.checked), int(self.skipped), int(self.failed.sum()))
 
 
-def verify(market: Market, solution: Solution) -> Verification:
+def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
     """Check every `ok` row of a solution, at the tolerances of its precision.
 
     A contract must meet its first- and second-order conditions, take the better branch where K
     jumps, and be incentive compatible over all pairs of types, individually rational and
-    monotone. Another policy must meet its own first-order condition and charge no fee.
+    monotone. Another policy must meet its own first-order condition and charge no fee. A
+    `FiniteMenu` must be incentive compatible for every type, earn what it says, and be within 0.1%
+    of the best list on a finer grid.
 
     Time grows with the square of the number of types, and memory only with the solution's size.
 
     Args:
         market: The market that was solved.
-        solution: What `solve` returned for it.
+        solution: What `solve` or `finite_menu` returned for it.
 
     Returns:
         A `Verification`, whose figures have the market's shape.
 
     Raises:
-        InputError: The two have different shapes.
+        InputError: The two have different shapes, or `solution` is something else.
 
     Example:
         >>> market = jc.Market(w=[0.4, 0.5])
         >>> bool(jc.verify(market, jc.solve(market)))
         True
     """
+    if not isinstance(solution, Solution):
+        from jaxcontract.analysis.finite_menu import FiniteMenu
+
+        if not isinstance(solution, FiniteMenu):
+            raise InputError(
+                f"Expected what solve or finite_menu returns, not a {type(solution).__name__}. A "
+                "sweep's folder is checked by `jaxcontract verify DIR`, and a list from a log by "
+                "replay."
+            )
     market, shape = checked(market), jnp.shape(solution.status)
     if market.shape != shape:
         raise InputError(
@@ -114,6 +130,11 @@ def verify(market: Market, solution: Solution) -> Verification:
             "Pass the market that was solved."
         )
     precision = jnp.result_type(solution.reservation).name
+    if not isinstance(solution, Solution):
+        terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
+        return _verify_lists(
+            market, replace(solution, risk="", may_decline=False), terms, precision
+        )
     # Each stage is compiled apart, so that rows of other kinds can share it.
     market, rows, is_sound = _flatten(market, replace(solution, risk="", policy=""))
     law, top_margin = _top_margin(market.bursty, market.s, market.c)
@@ -125,6 +146,8 @@ def verify(market: Market, solution: Solution) -> Verification:
 
     if solution.policy in CONTRACTS:
         figures |= _check_contracts(menu, solution.policy == "cutoff_contract")
+    elif solution.policy == FINITE_MENU:
+        figures |= _check_choices(menu)
     elif solution.policy == "no_sharing" and db_bears_risk:
         figures |= _check_single_reservations(menu, market.scheduled)
     else:
@@ -135,16 +158,21 @@ def verify(market: Market, solution: Solution) -> Verification:
 
 @jax.jit
 def _flatten(market: Market, solution: Solution) -> tuple[Market, Solution, Array]:
-    """Both with one axis of rows, in the widest precision, and which rows are valid and finite."""
+    """`_in_rows`, where a row counts as valid only if its answers are finite."""
+    market, rows, is_valid = _in_rows(market, solution)
+    items = rows.xi + rows.reservation + rows.fee
+    totals = rows.db_profit + rows.wsd_profit + rows.network_profit + rows.mean_reservation
+    return market, rows, is_valid & jnp.isfinite(items).all(-1) & jnp.isfinite(totals)
+
+
+def _in_rows(market: Market, solution: Tree) -> tuple[Market, Tree, Array]:
+    """Both with one axis of rows, in the widest precision, and which rows are valid."""
     market, solution = lax.stop_gradient((market, solution))
     market, status = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), market).prepared()
     rows = jax.tree.map(
         lambda leaf: leaf.reshape(status.size, *leaf.shape[status.ndim :]).astype(float), solution
     )
-    items = rows.xi + rows.reservation + rows.fee
-    totals = rows.db_profit + rows.wsd_profit + rows.network_profit + rows.mean_reservation
-    is_sound = (status.ravel() == Status.OK) & jnp.isfinite(items).all(-1) & jnp.isfinite(totals)
-    return jax.tree.map(jnp.ravel, market), rows, is_sound
+    return jax.tree.map(jnp.ravel, market), rows, status.ravel() == Status.OK
 
 
 @jax.jit
@@ -192,6 +220,22 @@ def _frame(
 @jax.jit
 def _check_contracts(menus: CheckedMenu, has_cutoff: Array) -> Figures:
     return lax.map(lambda menu: contract_optimality(menu, has_cutoff) | incentives(menu), menus)
+
+
+@jax.jit
+def _check_choices(menus: CheckedMenu) -> Figures:
+    return lax.map(incentives, menus)
+
+
+@partial(jax.jit, static_argnames="precision")
+def _verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: str) -> Verification:
+    # Here, since other checks should not wait for Optax to load.
+    from jaxcontract.analysis.checks.price_list import price_list_figures
+
+    market, rows, is_valid = _in_rows(market, menu)
+    check = partial(price_list_figures, terms=terms, tolerance=TOLERANCES[precision])
+    figures, *tolerances = lax.map(lambda row: check(*row), (market, rows))
+    return _collect(figures, is_valid, menu.status, *tolerances)
 
 
 @jax.jit

@@ -121,7 +121,10 @@ def replay(
     check_outputs(log, None, False, plot)
     reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     rows = jc.read_log(log, scheduled=scheduled, bursty=bursty, by=by, **reading)
-    replayed = jc.replay(rows, menu_file, **given)
+
+    from jaxcontract.logs.menus.batch import require_one_each
+
+    require_one_each(replayed := jc.replay(rows, menu_file, **given))
     show_items(replayed, rows.groups)
     show()
     show_profits({"": replayed})
@@ -187,11 +190,14 @@ def show_profits(outcomes: Mapping[str, "Outcomes"]) -> None:
     """Each group's rows together, under the names that they have here."""
     import pandas as pd
 
-    tables = [each.to_pandas().assign(rows=name) for name, each in outcomes.items()]
-    table = pd.concat(tables).sort_index(kind="stable")
-    labels = list(table.columns[: table.columns.get_loc("risk")])
-    shown = table[[*labels, *["rows"] * (len(outcomes) > 1), *PROFITS, "declined"]]
-    _show_frame(shown, PROFITS, ("declined",))
+    from jaxcontract.logs.groups import with_groups
+
+    tables = (each.to_pandas()[[*PROFITS, "declined"]] for each in outcomes.values())
+    table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+    groups = next(iter(outcomes.values())).groups
+    if len(outcomes) > 1:
+        table.insert(0, "rows", list(outcomes) * len(groups))
+    _show_frame(with_groups(groups, len(outcomes), table), PROFITS, ("declined",))
 
 
 def _show_frame(table: "pd.DataFrame", amounts: tuple[str, ...], shares: tuple[str, ...]) -> None:

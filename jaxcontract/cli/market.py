@@ -9,6 +9,7 @@ from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
 from jaxcontract.model.terms import (
     ADVICE,
     INVALID,
+    ITEMS,
     POLICIES,
     POOLING_RULES,
     PROFITS,
@@ -42,6 +43,7 @@ def solve(assignments: Assignments = None) -> None:
     with spinner(COMPILING):
         rows = jc.sweep(shown | spec, progress=False).to_arrow().to_pydict()
         require_status(Status[rows["status"][0]], *INVALID)
+        spec.pop(ITEMS, None)
         centralized = jc.sweep(spec | {"policy": "centralized"}, progress=False)
     best = centralized.to_arrow()["network_profit"][0].as_py()
     columns = {

@@ -30,11 +30,13 @@ from jaxcontract.cli.options import (
     Sheet,
     flag,
     option,
+    pairs,
 )
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.model.terms import ADVICE, MOST_ITEMS, PRICES, PROFITS, RISKS, Status
 from jaxcontract.system.errors import InputError, check_count
 from jaxcontract.system.progress import spinner
+from jaxcontract.tables.request import normalised
 
 _MUCH_MORE = 0.05
 
@@ -71,7 +73,7 @@ def menu(
     Examples:
       jaxcontract menu --items 3 risk=wsd
       jaxcontract menu --items 4 --log usage.csv --scheduled subscribers --bursty visitors \\
-          --holdout 0.3 --out list.csv
+          --holdout 0.3 --out four.csv
     """
     check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     reading: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
@@ -96,9 +98,11 @@ def menu(
 
 
 def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Path | None) -> None:
-    spec, settings = one_market(assignments)
-    if "policy" in spec:
-        raise InputError("A price list takes the place of a policy. Leave policy out.")
+    for name in map(normalised, pairs(assignments)):
+        if name in ("policy", "items"):
+            raise InputError(f"This command finds a price list of --items M. Leave {name}= out.")
+    many = ["policy=finite_menu", f"items={options['items']}", *(assignments or ())]
+    _, settings = one_market(assignments, remedy=f"For many: jaxcontract sweep {' '.join(many)}")
     market, words = load_market(settings)
     search = partial(jc.finite_menu, market, risk=words["risk"], **options)
 

@@ -19,16 +19,20 @@ def plot(
     ] = None,
     color: Annotated[str | None, option("NAME", "The result that colours a heat map.")] = None,
     row: Annotated[int | None, option("N", "Draw the menu of this row instead.")] = None,
+    against: Annotated[
+        str | None, option("NAME=VALUE", "Draw the difference from the rows with this value.")
+    ] = None,
     out: Annotated[Path, option("FILE", "Ending in .png, .pdf or .svg.")] = Path("plot.png"),
 ) -> None:
     """Draw results: lines, a heat map, a scatter or a menu.
 
     Parameters that are swept but not drawn are held at NAME=VALUE, or at their middle value. The
-    title names them.
+    title names them, and whatever is fixed at other than its default.
 
     \b
-    Example:
+    Examples:
       jaxcontract plot results risk=db --y network_profit --out profit.png
+      jaxcontract plot results --against risk=db
     """
     from jaxcontract.plots.files import check_picture, save
 
@@ -36,12 +40,13 @@ def plot(
     check_picture(out)
     results = jc.open_results(folder)
 
+    from jaxcontract.plots.against import parse_against
     from jaxcontract.plots.results import draw
+    from jaxcontract.plots.selection import Choices
     from jaxcontract.plots.style import new_figure
-    from jaxcontract.plots.view import Choices
 
     figure = new_figure()
-    draw(results, figure, Choices(x, y, color, fixed), row)
+    draw(results, figure, Choices(x, y, color, fixed, parse_against(against)), row)
     save(figure, out)
     remark(f"Wrote {out}.")
 

@@ -43,6 +43,9 @@ def export(
     ],
     menus: Annotated[bool, flag("--menus", "A row for each type, with its item.")] = False,
     overwrite: Annotated[bool, flag("--overwrite", "Replace FILE.")] = False,
+    settings: Annotated[
+        bool, flag("--settings", "Only the settings, to change and sweep again.")
+    ] = False,
 ) -> None:
     """Write results as one file.
 
@@ -51,5 +54,5 @@ def export(
       jaxcontract export results results.csv
     """
 
-    jc.open_results(folder).export(file, menus=menus, overwrite=overwrite)
+    jc.open_results(folder).export(file, menus=menus, overwrite=overwrite, settings=settings)
     remark(f"Wrote {file}.")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays
+from jaxcontract.numerics.undefined import nan_unless
 
 Kind = TypeVar("Kind", bound="Demand")
 
@@ -21,7 +22,7 @@ def elementwise(method: Callable[[Kind, Array], Array]) -> Callable[[Kind, Real]
         self, x = aligned((self, x))
         is_valid, is_number = self.is_defined(), ~jnp.isnan(x)
         value = method(self.where(is_valid), jnp.where(is_valid & is_number, x, 0.5))
-        return jnp.where(is_valid & is_number, value, jnp.nan)
+        return nan_unless(is_valid & is_number, value, (self, x))
 
     @wraps(method)
     def public(self: Kind, x: Real) -> Array:

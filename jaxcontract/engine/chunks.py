@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Device
 
+from jaxcontract.analysis.finite.policy import PriceList
 from jaxcontract.engine.compiler import Tier
 from jaxcontract.engine.kernels import Chunk
+from jaxcontract.model.march.policy import March
+from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.terms import DEFAULT_TYPES
 from jaxcontract.settings.options import Options
 from jaxcontract.system.errors import JobError
@@ -18,6 +21,8 @@ _LIGHT_ROWS, _MARKET_ROWS, _GENERAL_ROWS = 32, 2080, 512
 _MARCH_ROWS, _MARCH_MENU_ROWS = 520, 1032
 """A tile's arrays stay near the processor. The march has so many that, were their length a power
 of two, they would evict each other."""
+_LIST_ROWS, _LIST_WEIGHT = 8, 16
+"""On a GPU, the tables of one item take about as much memory as so many menus."""
 _CHUNK_ROWS = 33_280
 """Enough for a call to take far longer than the Python round it."""
 _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
@@ -45,7 +50,12 @@ class Chunks:
         size = _LIGHT_ROWS if rows <= FEW_ROWS else _MARKET_ROWS
         return self._chunk(rows, size, _CHUNK_ROWS, Tier.FLAT)
 
-    def for_solving(self, rows: int, *, is_march: bool) -> Chunk:
+    def for_solving(self, rows: int, rule: Rule) -> Chunk:
+        if isinstance(rule, PriceList):
+            # Even a few searches take longer than the better compiler does.
+            size = _LIST_ROWS if self._is_cpu else self.most_rows // (_LIST_WEIGHT * rule.room)
+            return Chunk(max(min(size, self.most_rows), 1), 1, self._devices, Tier.FULL)
+        is_march = isinstance(rule, March)
         march_rows = _MARCH_MENU_ROWS if self._has_menus else _MARCH_ROWS
         size = _LIGHT_ROWS if rows <= FEW_ROWS else march_rows if is_march else _GENERAL_ROWS
         tier = Tier.FLAT if is_march else Tier.FULL

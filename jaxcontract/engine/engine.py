@@ -16,8 +16,6 @@ from jaxcontract.engine.compiler import Kernel, is_out_of_memory
 from jaxcontract.engine.kernels import Chunk, Facts, Packed
 from jaxcontract.engine.markets import RowNumbers, Selection, groups, market_of
 from jaxcontract.engine.passes import Method, Onset
-from jaxcontract.model.march.policy import March
-from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.terms import MENUS, OUTPUTS, Status
 from jaxcontract.numerics.pytree import PyTree, Structure
@@ -160,12 +158,12 @@ class Engine:
     def _backlog(self, block: Block, kind: _Kind) -> _Backlog:
         backlog, market = _Backlog(block.rows, self._options.dtype), kind.markets.unpacked()
         onsets = np.where(kind.is_member, Onset.of(kind.power), -1)
-        for group in groups(block, ("policy", "risk")):
-            rule, own = rule_for(**group.words), onsets[_as_place(group.rows)]
-            backlog.set_rule(group.rows, rule)
+        for rows, rule in passes.rules(block):
+            own = onsets[_as_place(rows)]
+            backlog.set_rule(rows, rule)
             for onset in Onset:
                 methods = self._methods(rule, market, onset, menus=self._options.menus)
-                backlog.add(group.rows[own == onset.value], methods)
+                backlog.add(rows[own == onset.value], methods)
         return backlog
 
     def _attempt(
@@ -188,7 +186,7 @@ class Engine:
     def _solving(self, problems: Packed, method: Method, rows: int) -> _Stage:
         rule, dtype = jax.tree.structure(method.rule), self._options.dtype
         return _Stage(
-            partial(self.chunks.for_solving, rows, is_march=isinstance(method.rule, March)),
+            partial(self.chunks.for_solving, rows, method.rule),
             partial(kernels.solving, problems.structure, rule, self._types, dtype),
         )
 

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array, Device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
+from jax.tree_util import KeyPath
 from numpy.typing import DTypeLike
 
 from jaxcontract.engine.compiler import Kernel, Tier
 from jaxcontract.engine.markets import with_default_bounds
 from jaxcontract.model.policies.rule import Effort, Problem
 from jaxcontract.model.solve import apply_rule
-from jaxcontract.model.terms import MENUS, OUTPUTS, Status
+from jaxcontract.model.terms import ITEMS, MENUS, OUTPUTS, Status
 from jaxcontract.numerics.control import map_first_blocks
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import PyTree, Structure, columns, pytree, static
@@ -109,7 +110,7 @@ def solving(
     def solve(
         problem: Packed, rule: Packed, attempts: Array, refines_fees: Array
     ) -> tuple[Packed | Array, ...]:
-        flags = jax.tree.map(lambda flag: flag[:, None] > 0, rule.unpacked())
+        flags = jax.tree.map_with_path(_as_field, columns(rule.unpacked()))
         effort = Effort(attempts, refines_fees, is_cpu)
         answers = apply_rule(columns(problem.unpacked()), flags, types, effort)
         totals = Packed.of([answers[name] for name in ("status", *OUTPUTS)], dtype)
@@ -117,6 +118,11 @@ def solving(
 
     inputs = [(problem, dtype), (rule, dtype)]
     return _kernel(f"solve {types}", solve, inputs, chunk, np.int32(0), np.False_)
+
+
+def _as_field(path: KeyPath, line: Array) -> Array:
+    """A rule's fields travel as floats. All but its number of items are flags."""
+    return line if path[-1].name == ITEMS else line > 0
 
 
 def _kernel(

@@ -1,18 +1,24 @@
 """From rows of settings to markets: one for each pair of demand families."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcontract.demand.catalog import DERIVED, FAMILIES
+from jaxcontract.engine.compiler import own_settings
 from jaxcontract.model.market import Market
 from jaxcontract.model.terms import PRICES
 from jaxcontract.settings.block import Block
+from jaxcontract.settings.load import Source, load_settings
+from jaxcontract.settings.options import Options, check_in_memory
 from jaxcontract.settings.parameters import WORDS
+from jaxcontract.system.errors import InputError
 
 RowNumbers = NDArray[np.intp]
 Selection = RowNumbers | slice
@@ -46,6 +52,33 @@ def market_of(block: Block, rows: Selection | int, words: dict[str, str]) -> Mar
         family = families[words[f"{kind}_family"]]
         fields[kind] = family.load()(**{name: column(f"{kind}_{name}") for name in family.fields})
     return Market(**fields)
+
+
+def market_from_table(source: Source) -> Market:
+    """With NumPy's float64 arrays, which JAX then takes in the caller's precision."""
+    settings = load_settings(source)
+    check_in_memory(settings.rows, Options(), "Sweep them instead.")
+    block = settings.block(0, settings.rows)
+    for name, codes in block.words.items():
+        if codes.min() < codes.max():
+            found = " and ".join(WORDS[name][code] for code in np.unique(codes))
+            split = f"Make a market of each part of table.groupby({name!r})."
+            if name.endswith("_family"):
+                raise InputError(f"A Market has one {name}, but these rows have {found}. {split}")
+            warnings.warn(
+                f"These rows have the {name} {found}, but a Market has none, and solve takes one "
+                f"for all rows. {split}",
+                stacklevel=3,
+            )
+    with own_settings():
+        market, words = single_market(block)
+    empty = {
+        name: None
+        for name, default in FAMILIES["scheduled"][words["scheduled_family"]].fields.items()
+        if default is DERIVED and np.isnan(block.numbers[f"scheduled_{name}"]).all()
+    }
+    scheduled: Any = market.scheduled
+    return jax.tree.map(np.array, replace(market, scheduled=replace(scheduled, **empty)))
 
 
 def single_market(

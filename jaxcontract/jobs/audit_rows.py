@@ -16,10 +16,21 @@ from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import groups, market_of
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.solution import Solution
-from jaxcontract.model.terms import CONTRACTS, MENUS, OUTPUTS, PROFITS, Status
+from jaxcontract.model.terms import (
+    CONTRACTS,
+    FINITE_MENU,
+    ITEMS,
+    MENUS,
+    OUTPUTS,
+    PROFITS,
+    SEARCH_TOLERANCE,
+    TOLERANCES,
+    Status,
+)
 from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS, NUMBERS, WORDS
+from jaxcontract.store.columns import parameter_names
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.progress import compiling
 
@@ -59,7 +70,11 @@ class RowAuditor:
                 )
                 with own_settings(), compiling() if start == 0 else nullcontext():
                     found = jax.device_get(verify(market_of(block, rows, group.words), solution))
-                figures = found.figures | {"solved_again": _disagreement(solution, again, found)}
+                if group.words["policy"] == FINITE_MENU:
+                    figures = _list_figures(solution, again, found, block.numbers[ITEMS][rows])
+                else:
+                    figures = {"solved_again": _disagreement(solution, again, found)}
+                figures |= found.figures
                 yield numbers[chunk], {name: each[: len(chunk)] for name, each in figures.items()}
 
 
@@ -72,9 +87,10 @@ def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -
 
 def _settings(table: pa.Table) -> Block:
     """A folder from before some family was added has no columns for it."""
-    stored = set(table.column_names)
+    stored = parameter_names(table.column_names)
     numbers = {
-        name: table[name].to_numpy() if name in stored else np.array(np.nan) for name in NUMBERS
+        name: table[name].to_numpy() if name in stored else np.array(np.nan)
+        for name in (*NUMBERS, ITEMS)
     }
     words = {name: _codes(table, name) for name in WORDS}
     return Block(rows=len(table), numbers=numbers, words=words)
@@ -96,6 +112,42 @@ def _answers(table: pa.Table) -> Outputs:
     for name in set(MENUS) & set(table.column_names):
         answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)
     return answers
+
+
+def _list_figures(
+    stored: Solution, fresh: Solution, found: Verification, items: np.ndarray
+) -> Figures:
+    """Another machine may find another list that is as good, and then only the profit can agree.
+
+    Where it finds the same one, the optimum is still so flat that the items agree only roughly.
+    """
+    old, new = (
+        {name: np.asarray(getattr(each, name)) for name in (*MENUS, *OUTPUTS)}
+        for each in (stored, fresh)
+    )
+    spectrum, money = np.asarray(found.spectrum_tolerance), np.asarray(found.money_tolerance)
+    loosening = SEARCH_TOLERANCE / TOLERANCES[old["fee"].dtype.name].money
+    rough_money = money * loosening
+    rough_spectrum = SEARCH_TOLERANCE * new["reservation"][:, -1] + spectrum
+
+    # A type beside a cut may take its neighbour's item.
+    fees = np.pad(new["fee"], ((0, 0), (1, 1)), "edge")
+    nearby = np.lib.stride_tricks.sliding_window_view(fees, 3, axis=1)
+    details = [
+        np.abs(nearby - old["fee"][..., None]).min(axis=2).max(axis=1) / rough_money,
+        np.abs(old["network_profit"] - new["network_profit"]) / rough_money,
+        np.abs(old["mean_reservation"] - new["mean_reservation"]) / rough_spectrum,
+    ]
+    loss = np.abs(old["db_profit"] - new["db_profit"])
+    worst = np.maximum(
+        loss / (SEARCH_TOLERANCE * np.abs(new["db_profit"]) + 2 * money),
+        np.where(loss <= 2 * money, np.max(details, axis=0), 0),
+    )
+    steps = (np.abs(np.diff(old["reservation"])) > 2 * spectrum[:, None]).sum(axis=1)
+    return {
+        "item_count": np.where(steps < items, 0.0, np.inf),
+        "solved_again": np.where(np.isnan(worst), np.inf, worst),
+    }
 
 
 def _disagreement(stored: Solution, fresh: Solution, found: Verification) -> NDArray[np.float64]:

@@ -13,15 +13,12 @@ from jaxcontract._version import __version__
 from jaxcontract.jobs.sweep import sweep
 from jaxcontract.model.terms import DEFAULT_TYPES, PROFITS, TOLERANCES
 from jaxcontract.results.results import Results
-from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options, check_in_memory, check_options
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.machine import processor_facts, usable_cores
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxcontract.model.market import Market
 
 SIZES = (100, 1_000, 10_000, 100_000, 1_000_000)
 """The default batch sizes. Menus leave out the last, which would take gigabytes."""
@@ -113,13 +110,6 @@ def workload(rows: int, seed: int, mixed: bool = False) -> "pd.DataFrame":
     return pd.DataFrame(prices | scheduled | {"bursty_df": vary(4, 60, 30.0)})
 
 
-def market_from(table: "pd.DataFrame") -> "Market":
-    """The market of a table whose rows share their families."""
-    from jaxcontract.engine.markets import single_market
-
-    return single_market(load_settings(table).block(0, len(table)))[0]
-
-
 class _Reference(NamedTuple):
     profits: np.ndarray
     fees: np.ndarray
@@ -130,10 +120,11 @@ class _Reference(NamedTuple):
 def _solve_finely(settings: "pd.DataFrame", types: int) -> _Reference:
     import jax
 
+    from jaxcontract.model.market import Market
     from jaxcontract.model.solve import solve
 
     with jax.enable_x64(True):
-        fine = jax.device_get(solve(market_from(settings), types=_FINER * (types - 1) + 1))
+        fine = jax.device_get(solve(Market.from_table(settings), types=_FINER * (types - 1) + 1))
     profits = np.column_stack([getattr(fine, name) for name in PROFITS])
     # A contract gives its highest type the centralized reservation.
     scale = settings[["r"]].to_numpy() * fine.reservation[:, -1:]

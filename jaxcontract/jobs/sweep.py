@@ -109,7 +109,7 @@ class SweepJob(NamedTuple):
         return self._in_memory()
 
     def _in_memory(self) -> Results:
-        layout = Layout.choose(self.settings.rows, self.options)
+        layout = Layout.choose(self.settings, self.options)
         outputs, engines, started = allocate(layout.rows, self.options), set(), time.perf_counter()
 
         def room(part: int) -> Outputs:

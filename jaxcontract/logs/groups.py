@@ -1,7 +1,10 @@
 """The groups that some labels make of a table's rows."""
 
+import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from decimal import Decimal, InvalidOperation
 
 import numpy as np
 import pandas as pd
@@ -13,16 +16,24 @@ from jaxcontract.system.text import brief
 from jaxcontract.tables.labels import is_text, printed, to_series
 from jaxcontract.tables.request import normalised
 
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
+
 
 def tidied(label: pa.Array) -> pa.Array:
     """The same for every format: blanks are null, and the 12 of a CSV is the number 12."""
     if pa.types.is_nested(label.type):
         label = printed(label)
     if is_text(label.type):
-        label = pc.utf8_trim_whitespace(label)
-        label = pc.if_else(pc.equal(label, ""), None, label)
-        is_whole = pc.match_substring_regex(pc.unique(label), r"^(0|-?[1-9]\d{0,14})(\.0)?$")
-        label = label.cast(pa.float64()) if pc.all(is_whole).as_py() else label
+        encoded = label.dictionary_encode()
+        texts = [
+            unicodedata.normalize("NFC", each).strip() or None
+            for each in encoded.dictionary.to_pylist()
+        ]
+        values, is_whole = (
+            pa.array(texts, label.type),
+            all(map(_WHOLE.fullmatch, filter(None, texts))),
+        )
+        label = (values.cast(pa.float64()) if is_whole else values).take(encoded.indices)
     if pa.types.is_floating(label.type):
         label = pc.if_else(pc.is_nan(label), None, label)
         with suppress(pa.ArrowInvalid):
@@ -31,26 +42,46 @@ def tidied(label: pa.Array) -> pa.Array:
 
 
 def find_groups(labels: Mapping[str, pa.Array]) -> tuple[pd.DataFrame, list[Places]]:
-    """The sorted combinations of some labels that have no gaps, and the rows of each in order."""
+    """The sorted combinations of some labels, and the rows of each in order. A gap has none."""
     frame = pd.DataFrame({name: to_series(label) for name, label in labels.items()})
-    codes = frame.groupby(list(labels), observed=True).ngroup().to_numpy()
+    codes = (frame.groupby(list(labels), observed=True).ngroup() + 1).fillna(0).to_numpy(int)
     # NumPy sorts short integers by their digits, many times as fast.
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    return frame.iloc[[each[0] for each in rows]].reset_index(drop=True), rows
+    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])[1:]
+    firsts = [each[0] for each in rows]
+    return pd.DataFrame({name: to_series(each.take(firsts)) for name, each in labels.items()}), rows
 
 
 def no_groups() -> pd.DataFrame:
     return pd.DataFrame(index=range(1))
 
 
-def group_keys(groups: pd.DataFrame) -> list[tuple[str, ...]]:
-    """Each group as text, which is equal wherever its labels were read from."""
-    columns = (printed(pa.array(groups[name])).to_pylist() for name in groups)
-    return list(zip(*columns, strict=True))
+def match_groups(wanted: pd.DataFrame, offered: pd.DataFrame) -> Places:
+    """The place of each wanted group among those offered, or −1. Their columns correspond.
+
+    A number or a time is itself however it was saved, as text or not.
+    """
+    found = np.full(len(wanted), -1)
+    for key in (_meaning, str):  # equal texts have the last word
+        own, theirs = (
+            [tuple(map(key, row)) for row in each.itertuples(index=False)]
+            for each in (wanted, offered)
+        )
+        places = {row: place for place, row in enumerate(theirs)}
+        found = np.array([places.get(*each) for each in zip(own, found, strict=True)])
+    return found
 
 
-def describe_group(groups: pd.DataFrame, place: int, before: str = "") -> str:
+def _meaning(label: object) -> object:
+    text = str(label)
+    with suppress(ValueError, InvalidOperation):
+        if re.match(r"\d{4}-\d\d-\d\d", text):
+            return pd.Timestamp(text)
+        return pd.Timedelta(text) if re.match(r"-?\d+ days", text) else Decimal(text)
+    return text
+
+
+def describe_group(groups: pd.DataFrame, place: int | np.integer, before: str = "") -> str:
     """Such as "site = campus". Without groups it is empty, and so is what stands `before`."""
     pairs = [f"{name} = {brief(groups[name].iloc[place])}" for name in groups]
     return before * bool(pairs) + ", ".join(pairs)
@@ -73,7 +104,7 @@ def with_groups(
 
 
 def spellings(name: str, place: int) -> tuple[str, ...]:
-    """The names that `with_groups` may give a label."""
+    """The names that `with_groups` may give a label, and that a reader of its tables must try."""
     return name, f"group_{name}", f"group_{place + 1}"
 
 

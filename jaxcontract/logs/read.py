@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from jaxcontract.logs.groups import describe_group, find_groups, no_groups, tidied
 from jaxcontract.logs.log import LEAST_ROWS, Log, Periods
-from jaxcontract.logs.summaries import refuse_named_summaries, refuse_unnamed_total
+from jaxcontract.logs.summaries import refuse_named_summaries, refuse_unnamed_total, warn_of_a_giant
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path
-from jaxcontract.tables.cells import Table, find_column, to_table
+from jaxcontract.tables.cells import Cells, Table, find_column, to_table
 from jaxcontract.tables.read import read_cells
 from jaxcontract.tables.request import Request, normalised
 
@@ -36,7 +36,7 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Log:
-    """Read a table with a row for each period, in order of time. Other columns are ignored.
+    """Read a table with a row for each period, in order of time. Other columns are not used.
 
     A row with a blank cell in one of the named columns is left out, and a warning counts them.
 
@@ -61,13 +61,14 @@ def read_log(
         A log of 730 rows with 'subscribers' as scheduled and 'visitors' as bursty demand.
     """
     demands = {"scheduled": str(scheduled), "bursty": str(bursty)}
-    by = [] if by is None else list(map(str, by)) if isinstance(by, list | tuple) else [str(by)]
+    by = [] if by is None else list(map(str, by if pd.api.types.is_list_like(by) else [by]))
     asked = [*demands.values(), *by]
     if len(set(map(normalised, asked))) < len(asked):
         raise InputError(f"Each of scheduled, bursty and by needs its own column, not {asked}.")
     request = Request(
         noun="demand",
         row="period",
+        is_series=True,
         numbers=list(map(normalised, demands.values())),
         decimal=decimal,
         encoding=encoding,
@@ -80,36 +81,42 @@ def read_log(
     if len(table.labels) > len(by):
         raise InputError(f"{cells.source} has two columns for one of {by}. Remove or rename one.")
     for name in request.numbers:
-        _check_values(table, name, cells.source)
+        _check_values(table, name)
     periods = Periods(*(np.asarray(table.columns[name], float) for name in request.numbers))
-    refuse_named_summaries(cells, periods.scheduled)
-
+    refuse_named_summaries(_with_index(cells, source), periods.scheduled)
     labels = {name: tidied(label) for name, label in table.labels.items()}
-    rows, blanks = _complete_rows(table, labels, cells.source)
-    periods = periods if rows is None else periods[rows]
-    labels = {name: each if rows is None else each.take(rows) for name, each in labels.items()}
+    is_complete, blanks = _complete_rows(table, labels, cells.source)
 
-    def check(part: Periods, members: Places | None, group: str) -> None:
+    def checked(rows: Places | slice, group: str) -> Periods:
         def locate(row: int) -> str:
-            row = row if members is None else members[row]
-            return table.locate(request.numbers[0], row if rows is None else rows[row])
+            return table.locate(request.numbers[0], np.arange(len(periods))[rows][row])
 
-        _check_length(len(part), cells.source, group)
-        refuse_unnamed_total(part, locate)
+        kept = int(np.count_nonzero(is_complete[rows]))
+        _check_length(kept, cells.source, group)
+        refuse_unnamed_total(own := periods[rows], locate)
+        return own if kept == len(own) else own[is_complete[rows]]
 
-    check(periods, None, "")
+    whole = checked(slice(None), "")
+    warn_of_a_giant(
+        whole, lambda row: table.locate(request.numbers[0], np.flatnonzero(is_complete)[row])
+    )
     columns = {
         kind: cells.headers[each[0]].strip() for kind, each in zip(demands, places, strict=False)
     }
     for kind, name in columns.items():
-        check_varies(getattr(periods, kind), f"{cells.source}: {name}")
+        check_varies(getattr(whole, kind), f"{cells.source}: {name}")
     if not by:
-        return Log([periods], no_groups(), columns, blanks)
+        return Log([whole], no_groups(), columns, blanks)
     groups, members = find_groups(labels)
-    parts = [periods[each] for each in members]
-    for place, part in enumerate(parts):
-        check(part, members[place], describe_group(groups, place, " with "))
+    parts = [checked(rows, describe_group(groups, at, " with ")) for at, rows in enumerate(members)]
     return Log(parts, groups, columns, blanks)
+
+
+def _with_index(cells: Cells, source: Source) -> Cells:
+    """A DataFrame's index without a name is no column, but it may name a row of totals."""
+    if not isinstance(source, pd.DataFrame) or source.index.dtype.kind != "O":
+        return cells
+    return cells._replace(columns=[*cells.columns, source.index.tolist()])
 
 
 def as_source(source: object, purpose: str) -> pd.DataFrame | Path:
@@ -130,11 +137,9 @@ def check_varies(demand: Floats, what: str, remedy: str = "Choose another column
         )
 
 
-def _check_values(table: Table, name: str, source: str) -> None:
+def _check_values(table: Table, name: str) -> None:
     values = table.columns[name]
     least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-    if np.isnan(least):
-        raise InputError(f"{source}: the column {name} is blank in every row. Choose another.")
     if least < 0 or most > _MOST_DEMAND:
         is_bad = (values < 0) | (values > _MOST_DEMAND)
         row, others = int(is_bad.argmax()), int(is_bad.sum()) - 1
@@ -147,14 +152,16 @@ def _check_values(table: Table, name: str, source: str) -> None:
 
 def _complete_rows(
     table: Table, labels: Mapping[str, pa.Array], source: str
-) -> tuple[Places | None, int]:
-    """The rows with no blank cell, or None if that is all of them, and the number of blanks."""
+) -> tuple[np.ndarray, int]:
+    """Which rows have no blank cell, and the number of blanks."""
     gaps = {name: np.isnan(values) for name, values in table.columns.items()}
     gaps |= {name: np.asarray(label.is_null()) for name, label in labels.items()}
     counts = {name: count for name, each in gaps.items() if (count := np.count_nonzero(each))}
-    if not counts:
-        return None, 0
     has_gap, blanks = np.logical_or.reduce(list(gaps.values())), int(sum(counts.values()))
+    for name in (name for name, count in counts.items() if count == len(has_gap)):
+        raise InputError(f"{source}: the column {name} is blank in every row. Choose another.")
+    if not blanks:
+        return ~has_gap, 0
     warnings.warn(
         f"{source} has {blanks:,} blank cell{'s' * (blanks > 1)} "
         f"({', '.join(f'{count:,} in {name}' for name, count in counts.items())}), so "
@@ -162,7 +169,7 @@ def _complete_rows(
         "write 0.",
         stacklevel=3,
     )
-    return np.flatnonzero(~has_gap), blanks
+    return ~has_gap, blanks
 
 
 def _check_length(rows: int, source: str, group: str) -> None:

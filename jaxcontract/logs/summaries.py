@@ -1,59 +1,102 @@
-"""Rows of a log that sum up other rows. Taken for a period, one would spoil every answer."""
+"""Rows of a log that sum up other rows. Taken for a period, one would spoil every answer.
+
+A word alone proves nothing, since the weather may be average and the season Sum. The numbers or
+the row's place must agree with it. Blank cells are NaN here, and count as 0 in a sum.
+"""
 
 import re
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcontract.logs.log import Periods
+from jaxcontract.logs.log import LEAST_ROWS, Periods
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.system.errors import InputError
 from jaxcontract.tables.cells import Cells, RawColumn
 from jaxcontract.tables.labels import is_text
 
-_SUMS = "(grand|sub)?[ -]?totals?|sum|summe|gesamt(summe|ergebnis)?|totale|totaal|suma|somme"
-_ALONE = re.compile(rf"\W*({_SUMS}|average|avg|mean|median)\W*", re.IGNORECASE)
-_BESIDE_A_NAME = re.compile(rf"\W*({_SUMS})\b.*|.*\b({_SUMS})\W*", re.IGNORECASE)
-_SEARCHED_ROWS, _END_ROWS = 2**14, 32
+_SUMS = "(grand|sub)?[ -]?total[selt]?|sum|summe|gesamt(summe|ergebnis)?|totaal|suma|somme"
+_SUM = re.compile(rf"(?<![a-z])({_SUMS})(?![a-z])", re.IGNORECASE)
+_MEAN = re.compile(r"\b(average|avg|mean)\b", re.IGNORECASE)
+_ALONE = re.compile(rf"\W*({_SUMS}|average|avg|mean|median|(min|max)(imum)?)\W*", re.IGNORECASE)
+_SEARCHED_ROWS, _END_ROWS, _FOOTER_ROWS = 2**14, 32, 4
+_CLOSE = 0.01
+"""A spreadsheet adds its cells before it rounds them."""
 _REMEDY = "Remove the row, since a log has one for each period and no others."
 
 
 def refuse_named_summaries(cells: Cells, scheduled: Floats) -> None:
-    """Any column may name one, as "Total" or "North total" do."""
-    rows = _likely_rows(scheduled)
-    sample = scheduled[:: max(1, len(scheduled) // _SEARCHED_ROWS)]
-    usual = np.median(sample[~np.isnan(sample)])
+    """Any column may name one, as "Total" or "North average" do."""
+    searched = _likely_rows(scheduled)
     for place, column in enumerate(cells.columns):
-        named = [
-            (row, text)
-            for row, text in _texts(column, rows)
-            if _ALONE.fullmatch(text) or (scheduled[row] > usual and _BESIDE_A_NAME.fullmatch(text))
-        ]
-        # A word that a third of the rows have, as in "statistic: mean", describes the periods.
-        if 0 < len(named) < len(rows) / 3:
-            row, text = named[0]
-            raise InputError(
-                f"{cells.source}, {cells.locate(row, place)}: {text!r} marks a row of totals or "
-                f"averages. {_REMEDY} If it is a period, reword that cell."
-            )
+        by_text = defaultdict(list)
+        for row, text in _texts(column, searched):
+            by_text[text].append(row)
+        for text, rows in by_text.items():
+            if _marks_summaries(text, rows, scheduled):
+                raise InputError(
+                    f"{cells.source}, {cells.locate(rows[0], place)}: {text!r} marks a row of "
+                    f"totals or averages. {_REMEDY} If it is a period, reword that cell."
+                )
 
 
 def refuse_unnamed_total(periods: Periods, locate: Callable[[int], str]) -> None:
-    """A first or last row that is, in both demands, the sum of the others."""
-    for row in (-1, 0):
-        if _is_total(periods.scheduled, row) and _is_total(periods.bursty, row):
+    """A large row that is, in both demands, the sum of all rows before it or of all after it."""
+    usual = np.quantile(
+        np.nan_to_num(periods.scheduled[:: -(-len(periods) // _SEARCHED_ROWS)]), 0.75
+    )
+    for step in (1, -1):
+        if (row := _first_total(periods[::step], 2 * usual)) is not None:
             raise InputError(
-                f"{locate(row % len(periods))}: both demands are the totals of the other rows. "
-                f"{_REMEDY}"
+                f"{locate(range(len(periods))[::step][row])}: both demands are the totals of the "
+                f"rows {'before' if step > 0 else 'after'} it. {_REMEDY}"
             )
 
 
-def _is_total(demand: Floats, row: int) -> bool:
-    # A spreadsheet adds its cells before it rounds them. And two ones among zeros are no total.
-    is_sum = abs(demand.sum() - 2 * demand[row]) <= 0.01 * demand[row]
-    return bool(is_sum and np.count_nonzero(demand) > 3)
+def warn_of_a_giant(periods: Periods, locate: Callable[[int], str]) -> None:
+    """For the totals that nothing gave away. No blank is left here."""
+    row = int(periods.scheduled.argmax())
+    shares = (each[row] / (each.sum() or 1) for each in (periods.scheduled, periods.bursty))
+    if len(periods) >= 4 * LEAST_ROWS and (share := min(shares)) > 0.25:
+        warnings.warn(
+            f"{locate(row)}: this one row holds {share:.0%} or more of both demands, and will sway "
+            "every answer. If it sums up other rows, remove it.",
+            stacklevel=3,
+        )
+
+
+def _marks_summaries(text: str, rows: list[int], scheduled: Floats) -> bool:
+    def is_sum(row: int) -> bool:
+        sides = scheduled[max(row - 2, 0) : row], scheduled[row + 1 : row + 3]
+        return any(len(each) == 2 and scheduled[row] > 3 * each.mean() > 0 for each in sides)
+
+    def is_mean(row: int, before: int) -> bool:
+        run = scheduled[before + 1 : row]
+        run = run[~np.isnan(run)]
+        return len(run) >= LEAST_ROWS and abs(run.mean() - scheduled[row]) < _CLOSE * run.mean()
+
+    is_at_an_end = min(rows[0], len(scheduled) - 1 - rows[0]) < _FOOTER_ROWS
+    return bool(
+        (_ALONE.fullmatch(text) and len(rows) == 1 and is_at_an_end)
+        or (_SUM.search(text) and all(map(is_sum, rows)))
+        or (_MEAN.search(text) and all(map(is_mean, rows, [-1, *rows])))
+    )
+
+
+def _first_total(periods: Periods, least: float) -> int | None:
+    # Once the sum has passed the largest row, no later one can equal it.
+    length, most = _END_ROWS, np.fmax.reduce(periods.scheduled)
+    while length < len(periods) and np.nansum(periods.scheduled[: length - 1]) < 1.1 * most:
+        length *= 8
+    demands = np.nan_to_num([periods.scheduled[:length], periods.bursty[:length]])
+    sums, own = demands.cumsum(axis=1)[:, :-1], demands[:, 1:]
+    is_total = (np.abs(sums - own) <= _CLOSE * own).all(axis=0) & (own[0] > least)
+    is_total &= (demands[0] > 0).cumsum()[:-1] >= LEAST_ROWS
+    return 1 + int(is_total.argmax()) if is_total.any() else None
 
 
 def _likely_rows(scheduled: Floats) -> Places:
@@ -61,8 +104,9 @@ def _likely_rows(scheduled: Floats) -> Places:
     rows = len(scheduled)
     if rows <= _SEARCHED_ROWS:
         return np.arange(rows)
-    stretches = np.nan_to_num(scheduled[: rows - rows % _SEARCHED_ROWS]).reshape(_SEARCHED_ROWS, -1)
-    largest = stretches.argmax(axis=1) + np.arange(_SEARCHED_ROWS) * stretches.shape[1]
+    stretches = scheduled[: rows - rows % _SEARCHED_ROWS].reshape(_SEARCHED_ROWS, -1)
+    is_largest = stretches == np.fmax.reduce(stretches, axis=1)[:, None]
+    largest = is_largest.argmax(axis=1) + np.arange(_SEARCHED_ROWS) * stretches.shape[1]
     return np.union1d(largest, np.r_[:_END_ROWS, min(stretches.size, rows - _END_ROWS) : rows])
 
 

@@ -80,4 +80,8 @@ class Tally:
         ratios = gaps[gaps <= 30 * gaps.min()] / gaps.min()
         steps = np.arange(1, _MOST_DIVISIONS + 1)[:, None] * ratios
         is_lattice = (np.abs(steps - steps.round()) < 2e-3).all(axis=1)
-        return float(gaps.min() / (1 + is_lattice.argmax()))
+        step = gaps.min() / (1 + is_lattice.argmax())
+        # Counts that became rates and were rounded again, as to 0.33 and 0.67, keep their own step.
+        shortest = gaps[gaps < gaps.min() + 1.5 * step]
+        is_dense = counts.sum() >= 3 * len(counts) and len(shortest) >= max(2, len(gaps) / 2)
+        return float(shortest.mean() if is_dense and gaps.min() > 2.5 * step else step)

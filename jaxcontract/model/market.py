@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxcontract.model.terms import INVALID, PRICES, Status
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
 from jaxcontract.system.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcontract.settings.load import Source
 
 _DEFAULTS: Mapping[str, Any] = PRICES
 
@@ -48,6 +51,28 @@ class Market:
     """`TruncatedNormal`, `Uniform` or `Exponential`."""
     bursty: Bursty = field(default_factory=ChiSquare)
     """`ChiSquare`, `CensoredNormal` or `Rayleigh`."""
+
+    @classmethod
+    def from_table(cls, table: "Source") -> "Market":
+        """One market of shape `(rows,)`, from settings whose rows share their demand families.
+
+        Labels are dropped, and so are `risk` and `policy`, which are arguments of `solve`. A bound
+        that is empty in every row stays None, and so moves under `grad`.
+
+        Args:
+            table: A DataFrame such as `Results.settings()` gives, or whatever `sweep` takes.
+
+        Raises:
+            InputError: The table is malformed, or it mixes families.
+
+        Example:
+            >>> market = jc.Market.from_table(jc.sweep({"w": [0.4, 0.5]}).settings())
+            >>> market.shape, market.scheduled.low
+            ((2,), None)
+        """
+        from jaxcontract.engine.markets import market_from_table
+
+        return market_from_table(table)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -6,13 +6,15 @@ from jax import Array
 from jaxcontract.model.terms import PRICES, Status
 from jaxcontract.numerics.pytree import is_concrete, pytree, static
 
+_OPTIONS = ("policy", "risk", "may_decline")
+
 
 class Described:
     """A result that prints its status and fields, one to a line, with arrays cut short."""
 
     def __repr__(self) -> str:
         fields = {name: each for name, each in vars(self).items() if name not in PRICES}
-        words = [f"{name}={fields.pop(name)!r}" for name in ("policy", "risk") if name in fields]
+        words = [f"{name}={fields.pop(name)!r}" for name in _OPTIONS if name in fields]
         title = type(self).__name__ + f"({', '.join(words)})" * bool(words)
         if not all(map(is_concrete, fields.values())):
             return f"{title} {vars(self)}"

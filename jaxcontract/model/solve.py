@@ -11,17 +11,18 @@ from jax import Array, lax
 
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market, checked, is_valid_status
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item, Solution
-from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES, Status
+from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, MOST_TYPES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays, columns, common_shape
 from jaxcontract.numerics.rowwise import rowwise
+from jaxcontract.numerics.undefined import nan_unless
 from jaxcontract.system.errors import check_count
 
 Answers = dict[str, Array]
@@ -161,6 +162,8 @@ def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
         return answer(*given, types, Effort(ATTEMPTS, False, is_cpu))
 
     answers, shape = _by_platform(solve_rows, market.rows(), rule, types or 0), market.shape
+    status = answers.pop("status")
+    answers = nan_unless(is_valid_status(status), answers, market.rows()) | {"status": status}
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
 
 
@@ -180,11 +183,9 @@ def _items(rows: Market, types: Array, rule: Rule) -> Item:
     answers = answer_at(rows, rule, types)
     status = answers["status"][:, None]
     is_outside = (answers["xi"] != types) & (status != Status.INVALID_PRICES)
-    return Item(
-        reservation=jnp.where(is_outside, jnp.nan, answers["reservation"]),
-        fee=jnp.where(is_outside, jnp.nan, answers["fee"]),
-        status=jnp.where(is_outside, np.int8(Status.INVALID_DEMAND), status),
-    )
+    status = jnp.where(is_outside, np.int8(Status.INVALID_DEMAND), status)
+    found = {name: answers[name] for name in MENUS}
+    return Item(**nan_unless(is_valid_status(status), found, (columns(rows), types)), status=status)
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))

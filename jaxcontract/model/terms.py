@@ -10,6 +10,9 @@ PRICES = {"r": 1.0, "s": 0.8, "w": 0.5, "c": 0.2, "min_profit": 0.0}
 RISKS = ("db", "wsd")
 POLICIES = ("contract", "cutoff_contract", "centralized", "symmetric", "no_sharing")
 
+FINITE_MENU, ITEMS = "finite_menu", "items"
+"""A further policy of sweeps, and the parameter that only such sweeps have."""
+
 CONTRACTS = ("contract", "cutoff_contract")
 """The policies under which a device chooses its item."""
 
@@ -18,6 +21,8 @@ POOLING_RULES = ("published", "cash")
 DEFAULT_TYPES = 257
 MOST_TYPES = 2**20 + 1
 MOST_ITEMS = 32
+SEARCH_TOLERANCE = 1e-3
+"""The share of the best profit by which a price list may fall short."""
 
 SIMULATION_SIZES = {
     "periods": (20_000, 2, 10**9),

@@ -47,9 +47,9 @@ def pytree(cls: type[Tree]) -> type[Tree]:
     return jax.tree_util.register_dataclass(record)
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """A field that is part of the pytree's structure, and so never traced."""
-    return field(metadata={"static": True})
+    return field(metadata={"static": True}, **options)
 
 
 def as_arrays(tree: PyTree) -> PyTree:

@@ -72,11 +72,10 @@ def plot_menu(log: Log, menu: Any, **changes: Any) -> Axes | np.ndarray:
         >>> jc.plot_menu(log, jc.fit_menu(log, items=3)).get_xlabel()
         'Scheduled demand (subscribers)'
     """
+    from jaxcontract.logs.menus.batch import require_one_each
     from jaxcontract.logs.menus.replay import replay
 
-    replayed = replay(log, menu, **changes)
-    if np.size(replayed.status) != len(log.parts):
-        raise InputError("A picture shows one list for each group. Give one set of prices.")
+    require_one_each(replayed := replay(log, menu, **changes))
     return _in_pyplot(partial(draw_list, log, replayed))
 
 
@@ -212,9 +211,9 @@ def _histogram(ax: Axes, log: Log, group: int, kind: str) -> Floats:
 
 def _bin_edges(tally: Tally) -> Floats:
     """A whole number of steps apart, or rounded demand would look ragged. Outliers get none."""
-    first, last, step = tally.values[0], tally.values[-1], tally.resolution
+    first, last, step = tally.values[0], tally.values[-1], tally.resolution or 1.0
     usual = tally.values[tally.below.searchsorted(0.995 * tally.rows) - 1]
     span = (min(last, 2 * usual - first) if usual > first else last) - first
     bins = min(_MOST_BINS, math.ceil(2.5 * tally.rows ** (1 / 3)))
-    width = step * max(1, math.ceil(span / bins / step)) or 1.0
-    return first - (step or 1.0) / 2 + width * np.arange(math.floor((span + step / 2) / width) + 2)
+    width = step * max(1, math.ceil(span / bins / step))
+    return first - step / 2 + width * np.arange(math.floor((span + step / 2) / width) + 2)

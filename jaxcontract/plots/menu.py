@@ -1,39 +1,47 @@
 """A picture of one row's menu."""
 
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcontract.model.terms import MENUS
+from jaxcontract.model.terms import FINITE_MENU, MENUS, PRICES
+from jaxcontract.plots.from_frame import select_from_frame
+from jaxcontract.plots.from_sweep import columns_of, selection_of
+from jaxcontract.plots.selection import Selection
 from jaxcontract.plots.style import line_style, tidy
 from jaxcontract.plots.words import meaning, phrase
 from jaxcontract.results.results import Results
-from jaxcontract.results.rows import menus_of
-from jaxcontract.settings.factors import axis_names
-from jaxcontract.settings.parameters import PARAMETERS
-from jaxcontract.store.columns import label_names
+from jaxcontract.results.rows import Menus, menus_of
+from jaxcontract.settings.parameters import WORDS
 from jaxcontract.system.errors import InputError
-from jaxcontract.tables.labels import with_printed
+
+_ALWAYS_USED = (*PRICES, *WORDS)
 
 
-def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[Axes], list[str]]:
+def draw_menu(
+    results: Results | pd.DataFrame, row: int | None, target: Axes | Figure
+) -> tuple[list[Axes], list[str]]:
     """P against K, and on a whole figure K against ξ too. Also returns notes for the title.
 
     A menu that was not stored is solved again.
     """
-    table = results.rows([row])
-    if not len(table):
-        raise InputError(f"Row {row} is not finished yet. Run the sweep's command again.")
-    flat = table.drop_columns([name for name in MENUS if results.options.menus])
-    (setting,) = with_printed(flat, label_names(results.columns)).to_pylist()
+    rows, menus = _select(results, row)
+    (setting,) = rows.table.astype(object).where(rows.table.notna(), None).to_dict("records")
     if setting["status"] != "ok":
-        raise InputError(f"Row {row} has no menu to draw, since its status is {setting['status']}.")
-    if results.options.menus:
-        menus = menus_of(table, results.options.types)
-    else:
+        raise InputError(
+            f"Row {setting['row']} has no menu to draw, since its status is {setting['status']}."
+        )
+    if menus is None:
         from jaxcontract.jobs.sweep import sweep
 
-        given = {name: setting[name] for name in PARAMETERS if setting.get(name) is not None}
-        menus = sweep(given, menus=True, progress=False).menus()
+        if missing := [name for name in _ALWAYS_USED if name not in setting]:
+            raise InputError(
+                f"To solve this menu again, the DataFrame needs its column {missing[0]}."
+            )
+        menus = sweep(rows.table[list(rows.given)], menus=True, progress=False).menus()
 
     xi, reservation, fee = (each[0] for each in menus)
     curves = [(xi, reservation, "xi", "reservation"), (reservation, fee, *MENUS)]
@@ -42,15 +50,30 @@ def draw_menu(results: Results, row: int, target: Axes | Figure) -> tuple[list[A
         panels = list(target.subplots(1, 2))
     else:
         panels, curves = [target], curves[1:]
-    # No line may bridge the jump at the cutoff, since no item lies in between.
-    below = 0 if setting["cutoff"] is None else int((xi < setting["cutoff"]).sum())
+    # No line may bridge a jump, since no item lies in between.
+    jumps = [] if setting.get("cutoff") is None else [int((xi < setting["cutoff"]).sum())]
+    if setting["policy"] == FINITE_MENU:
+        jumps = (1 + np.flatnonzero(np.diff(reservation))).tolist()
     style = line_style(setting["policy"], setting["risk"])
     for ax, (x, y, x_name, y_name) in zip(panels, curves, strict=True):
-        for part in (slice(below), slice(below, None)):
-            if len(x[part]):
-                ax.plot(x[part], y[part], markevery=max(1, len(xi) // 12), markersize=4, **style)
+        for part in zip(np.split(x, jumps), np.split(y, jumps), strict=True):
+            if len(part[0]):
+                ax.plot(*part, markevery=max(1, len(xi) // 12), markersize=4, **style)
         ax.set(xlabel=meaning(x_name), ylabel=meaning(y_name))
         tidy(ax)
-    swept = [name for axis in results.sweep["axes"] for name in axis_names(axis)]
-    names = dict.fromkeys(["row", "policy", "risk", *swept])
-    return panels, [phrase(name, setting[name]) for name in names if setting[name] is not None]
+    names = dict.fromkeys(["row", "policy", "risk", *rows.swept])
+    notes = [phrase(name, setting[name]) for name in names if setting[name] is not None]
+    return panels, [*notes, *rows.title(list(names))]
+
+
+def _select(results: Results | pd.DataFrame, row: int | None) -> tuple[Selection, Menus | None]:
+    if isinstance(results, pd.DataFrame):
+        rows = select_from_frame(results)
+        swept = rows.varying(rows.swept)
+        one = rows.table if row is None else rows.table[rows.matching("row", row)][:1]
+        return replace(rows, table=one, swept=swept), None
+    table = results.rows([row or 0])
+    if not len(table):
+        raise InputError(f"Row {row or 0} is not finished yet. Run the sweep's command again.")
+    menus = menus_of(table, results.options.types) if results.options.menus else None
+    return selection_of(results, table.select(columns_of(results))), menus

@@ -1,23 +1,24 @@
 """Pictures of a sweep's results."""
 
 import textwrap
-from collections.abc import Collection, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
+from jaxcontract.plots.against import parse_against
+from jaxcontract.plots.from_frame import select_from_frame
+from jaxcontract.plots.from_sweep import columns_of, select_from_sweep
+from jaxcontract.plots.lines import describe, draw_lines, split_by
+from jaxcontract.plots.maps import ZERO_LINE, colours, draw_map
 from jaxcontract.plots.menu import draw_menu
-from jaxcontract.plots.style import PLAIN, add_legend, line_style, tidy
-from jaxcontract.plots.view import Choices, View, choose_view
-from jaxcontract.plots.words import axis_label, meaning, phrase, value_words
+from jaxcontract.plots.selection import Choices
+from jaxcontract.plots.style import PLAIN, add_legend
+from jaxcontract.plots.view import View, choose_view
+from jaxcontract.plots.words import axis_label, meaning
 from jaxcontract.results.results import Results, open_results
 from jaxcontract.settings.parameters import NUMBERS
 from jaxcontract.system.errors import InputError
@@ -26,26 +27,30 @@ _MOST_LINES_IN_A_PANEL = 10
 
 
 def plot(
-    results: Results | str | Path,
+    results: Results | pd.DataFrame | str | Path,
     *,
     x: str | None = None,
     y: str | None = None,
     color: str | None = None,
     row: int | None = None,
+    against: str | Mapping[str, object] | None = None,
     ax: Axes | None = None,
     fixed: Mapping[str, object] | None = None,
     **more_fixed: object,
 ) -> Axes | np.ndarray:
     """Draw results. Rows that are not `ok` are left blank, and nothing is averaged.
 
-    One swept parameter gives lines, two a heat map, and a sampled design a scatter.
+    One swept parameter gives lines, two a heat map, and a sampled design a scatter. The title
+    names what is held, and what is fixed at other than its default.
 
     Args:
-        results: `Results`, or a folder of them.
+        results: `Results`, a folder of them, or a DataFrame such as `to_pandas` gives.
         x: The column on the horizontal axis.
         y: A result to draw, or a second parameter for a map.
         color: The result that colours a map.
         row: Draw the menu of this row instead.
+        against: Such as `"policy=no_sharing"`. Draw each other row less its like with that value,
+            and mark where that is zero.
         ax: Matplotlib Axes to draw on. By default pyplot gets a new figure.
         fixed: Columns to hold at one value each.
         **more_fixed: The same as keywords, such as `c=0.2`.
@@ -60,27 +65,39 @@ def plot(
         >>> jc.plot(jc.sweep({"w": [0.3, 0.4, 0.5]}), y="network_profit").get_ylabel()
         'Network profit (network_profit)'
     """
-    results = results if isinstance(results, Results) else open_results(results)
+    if not isinstance(results, Results | pd.DataFrame):
+        results = open_results(results)
+    choices = Choices(x, y, color, {**(fixed or {}), **more_fixed}, parse_against(against))
     from matplotlib import pyplot
 
     target = pyplot.figure(layout="constrained") if ax is None else ax
-    panels = draw(results, target, Choices(x, y, color, {**(fixed or {}), **more_fixed}), row)
+    panels = draw(results, target, choices, row)
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 
-def draw(results: Results, target: Axes | Figure, choices: Choices, row: int | None) -> list[Axes]:
-    if row is not None or results.total_rows == 1:
+def draw(
+    results: Results | pd.DataFrame, target: Axes | Figure, choices: Choices, row: int | None
+) -> list[Axes]:
+    is_frame = isinstance(results, pd.DataFrame)
+    if row is not None or (len(results) if is_frame else results.total_rows) == 1:
         if any(choices):
             raise InputError(
-                "A menu is drawn for one row, so x, y, color and fixed values do not apply."
+                "A menu is drawn for one row, so x, y, color, against and fixed values cannot "
+                "apply."
             )
-        panels, notes = draw_menu(results, row or 0, target)
+        panels, notes = draw_menu(results, row, target)
     else:
-        view = choose_view(results, choices)
+        if is_frame:
+            rows = select_from_frame(results)
+            choices = choices.in_columns(list(rows.table))
+        else:
+            choices = choices.in_columns(columns_of(results))
+            rows = select_from_sweep(results, choices)
+        view = choose_view(rows, choices)
         panels, notes = _draw_view(view, target), list(view.notes)
         if blank := int((view.table["status"] != "ok").sum()):
             notes.append(f"{blank:,} row{'s' * (blank > 1)} not ok, left blank")
-    if not results.is_finished:
+    if not (is_frame or results.is_finished):
         notes.append(f"unfinished: {len(results):,} of {results.total_rows:,} rows")
     title = textwrap.fill("; ".join(notes), 80)
     if len(panels) == 1:
@@ -97,7 +114,7 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
         lines = len(view.table.drop_duplicates([each for each in view.groups if each not in split]))
         if view.y is not None or (lines > _MOST_LINES_IN_A_PANEL and isinstance(target, Figure)):
             split.append(name)
-    parts = _groups(view.table, split)
+    parts = split_by(view.table, split)
     if isinstance(target, Axes):
         if len(parts) > 1:
             raise InputError(
@@ -113,19 +130,21 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
         while len(panels) > len(parts):
             panels.pop().remove()
 
-    values = view.table[view.value].to_numpy(float)
-    finite = values[np.isfinite(values)]
-    norm = Normalize(finite.min(), finite.max()) if len(finite) else Normalize(0, 1)
-    wrapped = partial(textwrap.fill, width=34 if len(panels) > 1 else 56)
+    scale = colours(view)
+
+    def wrapped(text: str) -> str:
+        width = 34 if len(panels) > 1 else 56
+        return "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
+
     in_legend = [name for name in view.groups if name not in split]
     for ax, (keys, table) in zip(panels, parts, strict=True):
         if view.y is None:
-            handles = _lines(ax, view, table, in_legend)
+            handles = draw_lines(ax, view, table, in_legend)
         else:
-            colored = _map(ax, view, table, norm)
-        ax.set_title(wrapped(_describe(keys)), fontsize="medium", **PLAIN)
+            colored = draw_map(ax, view, table, scale)
+        ax.set_title(wrapped(describe(keys)), fontsize="medium", **PLAIN)
         ax.set_xlabel(wrapped(axis_label(view.x or "row")), **PLAIN)
-        ax.set_ylabel(wrapped(axis_label(view.y or view.value)), **PLAIN)
+        ax.set_ylabel(wrapped(axis_label(view.y) if view.y else view.value_label), **PLAIN)
         if view.x in view.log_axes:
             ax.set_xscale("log")
         if view.y in view.log_axes:
@@ -134,7 +153,10 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
             ax.label_outer()
     title = textwrap.fill(", ".join(meaning(name) for name in in_legend if name in NUMBERS), 24)
     if view.y is not None:
-        panels[0].figure.colorbar(colored, ax=panels, label=axis_label(view.value))
+        bar = panels[0].figure.colorbar(colored, ax=panels)
+        bar.set_label(wrapped(view.value_label), **PLAIN)
+        if view.is_difference:
+            bar.ax.axhline(0, color=ZERO_LINE["colors"], linewidth=ZERO_LINE["linewidths"])
     elif len(handles) > 1 and isinstance(target, Figure):
         longest = max(len(title[:24]), *(len(str(each.get_label())) for each in handles))
         target.set_figwidth(target.get_figwidth() + 0.08 * longest)
@@ -142,75 +164,3 @@ def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:
     elif len(handles) > 1:
         add_legend(target, handles, title=title)
     return panels
-
-
-def _groups(table: pd.DataFrame, names: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
-    if not names:
-        return [({}, table)]
-    found = table.groupby(names, sort=False, dropna=False)
-    return [(dict(zip(names, keys, strict=True)), part) for keys, part in found]
-
-
-def _describe(keys: Mapping[str, object], bare: Collection[str] = ()) -> str:
-    """A legend's title names the numbers, so there they stand `bare`."""
-    names = sorted(keys, key=lambda name: (name not in bare, name != "policy"))
-    return ", ".join((value_words if name in bare else phrase)(name, keys[name]) for name in names)
-
-
-def _lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> list[Line2D]:
-    x = view.x or "row"
-    is_numeric = pd.api.types.is_numeric_dtype(table[x])
-    categories = pd.Index([] if is_numeric else view.table[x].unique())
-    colored = [name for name in names if name != "risk"]
-    colors = [keys for keys, _ in _groups(view.table, colored)]
-    handles: list[Line2D] = []
-    for keys, part in _groups(table, names):
-        place = colors.index({name: keys[name] for name in colored}) if colored else len(handles)
-        style = line_style(keys["policy"] if colored == ["policy"] else place, keys.get("risk"))
-        if view.is_scatter or not is_numeric:
-            size = float(np.clip(70 / len(table) ** 0.5, 1.5, 7))
-            style |= {"linestyle": "none", "markersize": size}
-        else:
-            part = part.sort_values(x)
-            style |= {"markersize": 4, "markevery": _marked(part[view.value].notna().to_numpy())}
-        places = part[x] if is_numeric else categories.get_indexer(part[x])
-        handles += ax.plot(places, part[view.value], label=_describe(keys, NUMBERS), **style)
-        # Blank rows at either end still get their stretch of the axis.
-        ax.update_datalim(np.column_stack([places, np.ones(len(part))]), updatey=False)
-    if not is_numeric:
-        shown = np.arange(0, len(categories), -(-len(categories) // 40))
-        texts = [value_words(x, each) for each in categories[shown]]
-        ax.set_xticks(shown, texts, rotation=30, ha="right", rotation_mode="anchor", **PLAIN)
-    ax.autoscale_view()
-    tidy(ax)
-    return handles
-
-
-def _marked(is_drawn: np.ndarray) -> list[int]:
-    """A dozen points, and any that has no neighbour to make a line with."""
-    padded = np.pad(is_drawn, 1)
-    is_alone = is_drawn & ~padded[:-2] & ~padded[2:]
-    is_chosen = np.arange(len(is_drawn)) % max(1, len(is_drawn) // 10) == 0
-    return np.flatnonzero(is_alone | is_chosen).tolist()
-
-
-def _map(ax: Axes, view: View, table: pd.DataFrame, norm: Normalize) -> ScalarMappable:
-    x, y, value = view.x, view.y, view.value
-    table = table[np.isfinite(table[[x, y]]).all(axis=1)]
-    if view.is_scatter:
-        size = float(np.clip(2e4 / max(len(table), 1), 2, 40))
-        ax.update_datalim(table[[x, y]].to_numpy())
-        return ax.scatter(table[x], table[y], size, table[value], norm=norm, linewidths=0)
-    grid = table.pivot(index=y, columns=x, values=value)
-    edges = (_edges(each.to_numpy(float), each.name in view.log_axes) for each in grid.axes[::-1])
-    values = np.ma.masked_invalid(grid.to_numpy(float))
-    return ax.pcolormesh(*edges, values, norm=norm, rasterized=True)
-
-
-def _edges(centres: np.ndarray, is_log: bool) -> np.ndarray:
-    if is_log:
-        return np.exp(_edges(np.log(centres), False))
-    if len(centres) == 1:
-        return centres + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1) / 10
-    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2

@@ -22,6 +22,7 @@ _POLICY_LOOKS = {
     "centralized": (COLORS[6], "v"),
     "symmetric": (COLORS[2], "^"),
     "no_sharing": (COLORS[1], "s"),
+    "finite_menu": (COLORS[3], "P"),
 }
 """Colour tells policies apart, and so do the markers in grey print."""
 

@@ -52,9 +52,11 @@ def value_words(column: str, value: object) -> str:
     return str(value).replace("_", " ") if column in WORDS else brief(value, 10)
 
 
-def phrase(column: str, value: object) -> str:
+def phrase(column: str, value: object, *, spelt_out: bool = False) -> str:
     """For a legend or a title, such as "wholesale price w = 0.4"."""
     words = value_words(column, value)
+    if spelt_out and column == "risk":
+        return f"{words} (risk = {value})"
     if column in NUMBERS:
         return f"{meaning(column).lower()}{f' {column}' * (len(column) == 1)} = {words}"
     if column.endswith("_family") and column in WORDS:

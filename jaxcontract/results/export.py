@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxcontract.model.terms import MENUS
+from jaxcontract.results.given import settings_tables
 from jaxcontract.results.rows import ResultRows, menus_of
 from jaxcontract.results.spreadsheet import check_workbook, write_workbook
 from jaxcontract.store.columns import label_names
@@ -25,17 +26,23 @@ _LONG_ROWS_AT_ONCE = 2**17
 
 
 def export(
-    results: ResultRows, file: str | Path, *, menus: bool = False, overwrite: bool = False
+    results: ResultRows, file: str | Path, *, menus: bool, overwrite: bool, settings: bool
 ) -> None:
     """Write the format that the file's name ends with. With `menus`, each type gets a row."""
     path = check_export(file, overwrite=overwrite)
     kind = path.suffix.lower()
+    if menus and settings:
+        raise InputError("Settings have no menus. Export the two as separate files.")
     if menus:
         results.require_menus()
     labels, repeats = label_names(results.columns), results.options.types if menus else 1
     if kind == ".xlsx":
         check_workbook(results.batches(["row", *labels]), len(results) * repeats, repeats)
-    tables = _tables(results, menus, keeps_lists=kind == ".parquet")
+    tables = (
+        settings_tables(results)
+        if settings
+        else _tables(results, menus, keeps_lists=kind == ".parquet")
+    )
     _write(path, tables, _printers(results) if kind in _DELIMITERS else {})
 
 

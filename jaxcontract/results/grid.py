@@ -23,8 +23,9 @@ def to_dataset(results: ResultRows) -> "xr.Dataset":
         raise InputError(f"{unfinished(results)} Until then, use to_pandas.")
     axes = results.sweep["axes"]
     dimensions = [axis.get("name", "setting" if "table" in axis else "sample") for axis in axes]
+    given = {name for axis in axes for name in axis_names(axis)}
     dimensions = [
-        f"{name}_index" if name in results.columns and "name" not in axis else name
+        f"{name}_index" if name in given and "name" not in axis else name
         for name, axis in zip(dimensions, axes, strict=True)
     ]
     shape = [axis_length(axis) for axis in axes]
@@ -45,11 +46,13 @@ def to_dataset(results: ResultRows) -> "xr.Dataset":
     coordinates: dict[str, object] = {
         axis["name"]: axis_values(axis) for axis in axes if "name" in axis
     }
-    given = {name for axis in axes for name in axis_names(axis)}
     for name in table.column_names:
         is_used = name in given or table[name].null_count < len(table)
         if is_used and name not in (*variables, *coordinates, "row"):
-            own = [name in axis_names(axis) for axis in axes]
+            own = [
+                name in (*axis_names(axis), each)
+                for axis, each in zip(axes, dimensions, strict=True)
+            ]
             coordinates[name] = _along_varying(grid(name), dimensions, own)
     return xarray.Dataset(variables, coordinates)
 

@@ -1,12 +1,13 @@
 """Results that were never written. They offer the same parts as a folder does."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from jaxcontract.settings.block import Outputs
@@ -26,7 +27,9 @@ class MemoryParts:
     folder: Path | None = None
 
     def __post_init__(self) -> None:
-        self.schema = result_schema(self.settings.label_types, self.options)
+        self.schema = result_schema(
+            self.settings.label_types, self.options, self.settings.parameters
+        )
         self.columns, self.defaulted = self.schema.names, self.settings.defaulted
         self.finished = list(self.layout.parts)
         self.counts = Counter(count_statuses(self.outputs["status"]))
@@ -34,6 +37,10 @@ class MemoryParts:
     @cached_property
     def sweep(self) -> dict[str, Any]:
         return self.settings.describe()
+
+    @cached_property
+    def empty_bounds(self) -> Mapping[str, np.ndarray]:
+        return self.settings.empty_bounds()
 
     def table(self, part: int, names: Sequence[str]) -> pa.Table:
         start, stop = self.layout.span(part)

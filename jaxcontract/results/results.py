@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 from jaxcontract.results import summary
 from jaxcontract.results.export import export
+from jaxcontract.results.given import settings_frame
 from jaxcontract.results.grid import to_dataset
 from jaxcontract.results.rows import ResultRows
 from jaxcontract.system.files import as_path
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -41,19 +43,35 @@ class Results(ResultRows):
         """
         return to_dataset(self)
 
-    def export(self, file: str | Path, *, menus: bool = False, overwrite: bool = False) -> None:
+    def settings(self) -> "pd.DataFrame":
+        """The labels and parameters of each row, as a DataFrame to change and sweep again.
+
+        A bound that was derived is empty here, so it follows a new mean, std or scale. Where a
+        folder of version 0.1.0 cannot tell whether it was, the value is kept, with a warning.
+        """
+        return settings_frame(self)
+
+    def export(
+        self,
+        file: str | Path,
+        *,
+        menus: bool = False,
+        overwrite: bool = False,
+        settings: bool = False,
+    ) -> None:
         """Write one file, whole or not at all.
 
         Args:
             file: Ending in `.csv`, `.tsv`, `.xlsx` or `.parquet`.
             menus: Give each type a row, with its reservation and fee.
             overwrite: Replace the file if it exists.
+            settings: Write what `settings()` gives, and no answers.
 
         Raises:
             InputError: The file is in the way, or its format cannot hold the rows or a label.
             JobError: Writing failed.
         """
-        export(self, file, menus=menus, overwrite=overwrite)
+        export(self, file, menus=menus, overwrite=overwrite, settings=settings)
 
     def __repr__(self) -> str:
         return f"{summary.preview(self)}\n{self.summary()}"

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from jaxcontract.model.terms import ADVICE, OUTPUTS, Status
 from jaxcontract.results.rows import ResultRows
-from jaxcontract.settings.factors import axis_names
+from jaxcontract.settings.factors import axis_names, sample_column_of
 from jaxcontract.settings.product import Defaults
 from jaxcontract.store.columns import label_names
 from jaxcontract.system.errors import JobError
@@ -72,7 +72,9 @@ def preview_html(results: ResultRows, summary: str) -> str:
 
 def _cells(results: ResultRows, end_rows: int) -> tuple[list[str], list[list[str]]]:
     swept = {name for axis in results.sweep["axes"] for name in axis_names(axis)}
-    shown = {"row", *swept, *OUTPUTS, "status"} - {"error_estimate"}
+    shown = {"row", sample_column_of(results.sweep["axes"]), *swept, *OUTPUTS, "status"} - {
+        "error_estimate"
+    }
     names, total = [name for name in results.columns if name in shown], results.total_rows
     numbers = [*range(min(end_rows, total)), *range(max(0, total - end_rows), total)]
     try:

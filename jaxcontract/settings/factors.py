@@ -6,7 +6,7 @@ plain values that tell it from any other.
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -132,6 +132,17 @@ def axis_names(description: Axis) -> list[str]:
     if "columns" in description:
         return list(description["columns"])
     return [each["name"] for each in description.get("ranges", [description])]
+
+
+def sample_column(labels: Collection[str]) -> str | None:
+    """The name under which results number the samples, beside a table with these labels."""
+    return next((name for name in ("sample", "sample_index") if name not in labels), None)
+
+
+def sample_column_of(axes: Sequence[Axis]) -> str | None:
+    """The column that numbers the samples, if these described factors have a design."""
+    labels = [name for axis in axes for name in axis.get("columns", ())]
+    return sample_column(labels) if any("samples" in axis for axis in axes) else None
 
 
 def axis_length(description: Axis) -> int:

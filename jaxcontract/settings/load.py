@@ -5,17 +5,20 @@ import sys
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from jaxcontract.settings.factors import TableRows
+from jaxcontract.model.terms import ITEMS
+from jaxcontract.settings.factors import Listed, TableRows
+from jaxcontract.settings.items import check_items, is_finite_menu
 from jaxcontract.settings.parameters import NUMBERS, RESULT_NAMES, WORDS, nearest_parameter
 from jaxcontract.settings.product import Settings
 from jaxcontract.settings.spec import Spec, factors_of, named, parse_assignments
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path, reason
 from jaxcontract.tables.decoding import decode
-from jaxcontract.tables.request import Request, check_file
+from jaxcontract.tables.request import Request, check_file, normalised
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +32,11 @@ _PARAMETERS = Request(
     numbers=NUMBERS,
     words=WORDS,
     reserved=RESULT_NAMES,
+    if_reserved=(
+        "To sweep results again, start from results.settings() or `jaxcontract export DIR FILE "
+        "--settings`, and not from their columns, whose bounds would stay fixed when demand "
+        "changes. If this is a label, rename it."
+    ),
     nearest=nearest_parameter,
 )
 
@@ -82,13 +90,24 @@ def _load_sweep_file(path: Path, extra: Spec, encoding: str | None) -> Settings:
 
 
 def _from_table(source: "pd.DataFrame | Path", request: Request, extra: Spec) -> Settings:
-    from jaxcontract.tables.read import read_table
+    from jaxcontract.tables.cells import to_table
+    from jaxcontract.tables.read import read_cells, warn_of_folders
 
-    columns, labels, _ = read_table(source, request)
-    table = TableRows(columns, labels)
+    factors, with_items = factors_of(extra), replace(request, numbers=(*NUMBERS, ITEMS))
+    listed = {each.name: each.values for each in factors if isinstance(each, Listed)}
+    is_for_all = is_finite_menu(listed.get("policy", 0)).any()
+    request = with_items if is_for_all else request
+    found = to_table(cells := read_cells(source, request), request)
+    is_used = is_finite_menu(found.columns.get("policy", 0)) | is_for_all
+    if is_used.any() and ITEMS in map(normalised, found.labels):
+        found = to_table(cells, with_items)
+    if ITEMS in found.columns:
+        check_items(found.columns[ITEMS], is_used, partial(found.locate, ITEMS))
+    warn_of_folders(source, found, request)
+    table = TableRows(found.columns, found.labels)
     for name in extra:
         if name in table.names:
             raise InputError(
                 f"{name} is both a column of the table and given as {name}=…. Remove one of them."
             )
-    return Settings([table, *factors_of(extra)])
+    return Settings([table, *factors])

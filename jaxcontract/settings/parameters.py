@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 
 from jaxcontract.demand.catalog import FAMILIES, NoDefault
-from jaxcontract.model.terms import MENUS, OUTPUTS, POLICIES, PRICES, RISKS
+from jaxcontract.model.terms import FINITE_MENU, ITEMS, MENUS, OUTPUTS, POLICIES, PRICES, RISKS
 
 WORDS: Mapping[str, tuple[str, ...]] = {
     "risk": RISKS,
-    "policy": POLICIES,
+    "policy": (*POLICIES, FINITE_MENU),
     **{f"{kind}_family": tuple(families) for kind, families in FAMILIES.items()},
 }
 """The parameters that are words, with their choices. The first choice is the default."""
@@ -29,18 +29,28 @@ PARAMETERS = (
         )
     ),
 )
-"""In the order of result columns."""
+"""Those of every sweep, in the order of result columns."""
+
+_AFTER_POLICY = PARAMETERS.index("policy") + 1
+WITH_ITEMS = (*PARAMETERS[:_AFTER_POLICY], ITEMS, *PARAMETERS[_AFTER_POLICY:])
+"""Those of a sweep that uses `finite_menu`. In any other, `items` can only be a label."""
 
 NUMBERS = tuple(name for name in PARAMETERS if name not in WORDS)
 BOUNDS = ("scheduled_low", "scheduled_high")
 RESULT_NAMES = ("row", *OUTPUTS, "status", *MENUS, "xi")
 """Names that results use, and a label therefore cannot."""
 
+SPREADS = ("variance", "var", "spread", "sd", "sigma", "stdev", "stddev", "standard_deviation")
+"""Words for the width of a demand."""
+
 
 def nearest_parameter(name: str) -> str | None:
     """The parameter that a normalised name was probably meant to be, if any."""
     # A unit in brackets, a number that pandas adds to a repeated header, or stray punctuation.
     bare = re.sub(r"[(\[].*|\.\d+$|[^\w(\[]", "", name).strip("_")
+    kind, _, field = bare.partition("_")
+    if kind in FAMILIES and field in SPREADS:
+        return f"{kind}_std"
     for parameter in PARAMETERS:
         is_stutter = len(parameter) == 1 and set(bare) == {parameter}
         is_field = bare in ("mean", "std", "df", "scale") and parameter.endswith(f"_{bare}")
@@ -52,6 +62,13 @@ def nearest_parameter(name: str) -> str | None:
         if is_demand or is_shuffled or get_close_matches(bare, [near], cutoff=0.8):
             return near
     return None
+
+
+def is_default(name: str, value: object) -> bool:
+    if name in WORDS:
+        return value == WORDS[name][0]
+    by_family = defaults_by_family(name)
+    return value in by_family[1].values() if by_family else value == PRICES.get(name)
 
 
 def defaults_by_family(name: str) -> tuple[str, Mapping[str, float | NoDefault]] | None:

@@ -7,13 +7,22 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcontract.demand.catalog import REQUIRED, NoDefault
-from jaxcontract.model.terms import PRICES
+from jaxcontract.model.terms import FINITE_MENU, ITEMS, PRICES
 from jaxcontract.settings.block import BLOCK_ROWS, Block
-from jaxcontract.settings.factors import Columns, Listed, Positions, TableRows
+from jaxcontract.settings.factors import Columns, Listed, Positions, TableRows, sample_column
+from jaxcontract.settings.items import check_items
 from jaxcontract.settings.options import check_rows
-from jaxcontract.settings.parameters import NUMBERS, PARAMETERS, WORDS, defaults_by_family
+from jaxcontract.settings.parameters import (
+    BOUNDS,
+    PARAMETERS,
+    WITH_ITEMS,
+    WORDS,
+    defaults_by_family,
+)
+from jaxcontract.settings.samples import Samples
 from jaxcontract.settings.spec import Factor
 from jaxcontract.system.errors import InputError
 
@@ -34,6 +43,12 @@ class Settings:
         self._table = next((each for each in factors if isinstance(each, TableRows)), None)
         self._labels = self._table.labels if self._table else {}
         self.label_types = {name: each.type for name, each in self._labels.items()}
+        self._design = next((each for each in factors if isinstance(each, Samples)), None)
+        if self._design is not None and (name := sample_column(self._labels)):
+            import pyarrow as pa
+
+            self.label_types[name] = pa.int64()
+        self.parameters = WITH_ITEMS if self._has_items() else PARAMETERS
         self.defaulted: Defaults = dict(self._defaults())
         """The parameters in use that were not given, with their values. A bound's is None."""
 
@@ -45,7 +60,8 @@ class Settings:
         words = {name: np.asarray(given.get(name, 0), np.int8) for name in WORDS}
         numbers = {
             name: np.asarray(given[name] if name in given else _default(name, words), float)
-            for name in NUMBERS
+            for name in self.parameters
+            if name not in WORDS
         }
         place = {"rows": stop - start, "start": start, "sweep_rows": self.rows}
         return Block(**place, numbers=numbers, words=words, labels=self.labels(start, stop))
@@ -60,9 +76,22 @@ class Settings:
     def labels(self, start: int, stop: int) -> dict[str, "pa.Array"]:
         if not self.label_types:
             return {}
-        positions = next(at for factor, at in self._positions(start, stop) if factor is self._table)
-        positions = np.broadcast_to(positions, stop - start).copy()
-        return {name: label.take(positions) for name, label in self._labels.items()}
+        from jaxcontract.tables.labels import to_arrow
+
+        found: dict[str, pa.Array] = {}
+        for factor, positions in self._positions(start, stop):
+            if factor is self._table or factor is self._design:
+                places = to_arrow(np.broadcast_to(positions, stop - start).astype(np.int64))
+            if factor is self._table:
+                found |= {name: label.take(places) for name, label in self._labels.items()}
+            elif factor is self._design and (name := sample_column(self._labels)):
+                found[name] = places
+        return found
+
+    def empty_bounds(self) -> dict[str, NDArray[np.bool_]]:
+        """For each bound that a table gives, the table's rows that leave it to its default."""
+        columns = self._table.columns if self._table else {}
+        return {name: np.isnan(columns[name]) for name in BOUNDS if name in columns}
 
     def describe(self) -> dict[str, Any]:
         """The sweep in plain values. Two sweeps with the same description have the same rows."""
@@ -73,7 +102,7 @@ class Settings:
                 fixed[factor.name] = factor.describe()["values"][0]
             else:
                 axes.append(factor.describe())
-        return {"axes": axes, "fixed": {name: fixed[name] for name in PARAMETERS if name in fixed}}
+        return {"axes": axes, "fixed": {name: fixed[name] for name in WITH_ITEMS if name in fixed}}
 
     def _positions(self, start: int, stop: int) -> Iterator[tuple[Factor, Positions]]:
         stride = self.rows
@@ -91,6 +120,27 @@ class Settings:
         giver = self._givers.get(name)
         codes = giver.take(np.arange(len(giver)))[name] if giver else [0]
         return [WORDS[name][code] for code in np.flatnonzero(np.bincount(codes))]
+
+    def _has_items(self) -> bool:
+        """Also refuses them where they are missing, given in vain, or out of range."""
+        giver, policies = self._givers.get(ITEMS), self._words_in_use("policy")
+        if FINITE_MENU not in policies:
+            if giver is not None:
+                raise InputError(
+                    f"items is given, but policy {' and '.join(policies)} does not use it. Set "
+                    "policy to finite_menu, or leave items out."
+                )
+            return False
+        if giver is None:
+            raise InputError(
+                "policy finite_menu needs items, which has no default. Give it a value."
+            )
+        if isinstance(giver, Samples):
+            raise InputError("items cannot be sampled. List whole numbers, such as items=1,2,3.")
+        if giver is not self._table:
+            count = len(giver) if isinstance(giver, Listed) else min(len(giver), BLOCK_ROWS)
+            check_items(giver.take(np.arange(count))[ITEMS], True, lambda place: ITEMS)
+        return True
 
     def _defaults(self) -> Iterator[tuple[str, float | str | None]]:
         """Also refuses a parameter that is missing, or that was given in vain."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcontract.settings.factors import Listed, Range, TableRows, typed
 from jaxcontract.settings.options import MOST_AXIS_VALUES
-from jaxcontract.settings.parameters import PARAMETERS, WORDS, nearest_parameter
+from jaxcontract.settings.parameters import SPREADS, WITH_ITEMS, WORDS, nearest_parameter
 from jaxcontract.settings.samples import DESIGNS, MOST_SAMPLES, Interval, Samples
 from jaxcontract.system.errors import InputError, check_choice, check_count, suggest
 from jaxcontract.tables.request import normalised
@@ -22,6 +22,7 @@ Spec = dict[str, Any]
 """Shaped like a sweep file."""
 
 _SAMPLING = ("samples", "design", "seed")
+_NAMES = (*WITH_ITEMS, *_SAMPLING)
 _RANGE_KEYS = ("from", "to", "count", "step", "log")
 _MOST_GENERATED = 10**7
 """A generator may never end."""
@@ -32,14 +33,21 @@ def named(entries: Iterable[tuple[object, object]]) -> Spec:
     spec: Spec = {}
     for key, value in entries:
         name = normalised(key)
-        if name not in (*PARAMETERS, *_SAMPLING):
-            near = nearest_parameter(name)
-            hint = f"Did you mean {near!r}?" if near else suggest(name, (*PARAMETERS, *_SAMPLING))
-            raise InputError(f"Unknown parameter {key!r}. {hint}")
+        if name not in _NAMES:
+            raise InputError(f"Unknown parameter {key!r}. {_hint(name)}")
         if name in spec:
             raise InputError(f"{name} is given twice. Give it once, with a list of values.")
         spec[name] = value
     return spec
+
+
+def _hint(name: str) -> str:
+    # A table may have a label called spread, so only here is such a word taken for a parameter.
+    near = nearest_parameter(f"scheduled_{name}" if name in SPREADS else name)
+    if near is None:
+        return suggest(name, _NAMES)
+    is_variance = near.endswith("_std") and name.endswith(("variance", "var"))
+    return f"Did you mean {near!r}?" + " That is the square root of the variance." * is_variance
 
 
 def parse_assignments(assignments: Iterable[str]) -> Spec:
@@ -71,7 +79,14 @@ def _parse_values(name: str, text: str) -> object:
 
 
 def factors_of(spec: Spec) -> list[Factor]:
-    """In the order given. A sampled design stands where its first range does."""
+    """In the order given. A sampled design stands where its first range does.
+
+    Text is read as on the command line.
+    """
+    spec = {
+        name: _parse_values(name, value.strip()) if isinstance(value, str) else value
+        for name, value in spec.items()
+    }
     found = {name: _factor(name, value) for name, value in spec.items() if name not in _SAMPLING}
     intervals = {name: each for name, each in found.items() if isinstance(each, Interval)}
     if not intervals:
@@ -185,7 +200,7 @@ def _number(what: str, value: object) -> float:
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         is_text = isinstance(value, str) and re.search(r"\d", value)
-        hint = " Write it without quotes, with a decimal point." if is_text else ""
+        hint = " Give the number itself, such as 0.5, and not its text." if is_text else ""
         raise InputError(f"Expected a number for {what}, not {value!r}.{hint}")
     try:
         return float(value)

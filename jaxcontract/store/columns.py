@@ -11,22 +11,27 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jaxcontract.demand.catalog import FAMILIES
-from jaxcontract.model.terms import CONTRACTS, MENUS, OUTPUTS, Status
+from jaxcontract.model.terms import CONTRACTS, ITEMS, MENUS, OUTPUTS, Status
 from jaxcontract.settings.block import Block, Outputs
+from jaxcontract.settings.items import is_finite_menu
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS
+from jaxcontract.tables.labels import to_arrow
 
 STATUSES = tuple(str(status) for status in Status)
+_TYPES = {ITEMS: pa.int64(), **dict.fromkeys(WORDS, pa.string())}
 
 
-def result_schema(labels: Mapping[str, pa.DataType], options: Options) -> pa.Schema:
+def result_schema(
+    labels: Mapping[str, pa.DataType], options: Options, parameters: Sequence[str] = PARAMETERS
+) -> pa.Schema:
     real = pa.from_numpy_dtype(options.dtype)
     menu = pa.list_(pa.field("element", real, nullable=False), options.types)
     return pa.schema(
         [
             ("row", pa.int64()),
             *labels.items(),
-            *((name, pa.string() if name in WORDS else pa.float64()) for name in PARAMETERS),
+            *((name, _TYPES.get(name, pa.float64())) for name in parameters),
             *((name, real) for name in OUTPUTS),
             ("status", pa.string()),
             *((name, menu) for name in MENUS if options.menus),
@@ -44,17 +49,14 @@ def label_names(columns: Sequence[str]) -> list[str]:
     return list(columns[1 : columns.index(PARAMETERS[0])])
 
 
+def parameter_names(columns: Sequence[str]) -> list[str]:
+    """They stand between the labels and the answers."""
+    return list(columns[columns.index(PARAMETERS[0]) : columns.index(OUTPUTS[0])])
+
+
 def count_statuses(codes: NDArray[np.int8]) -> dict[str, int]:
     counts = {str(status): int(np.count_nonzero(codes == status.value)) for status in Status}
     return {status: count for status, count in counts.items() if count}
-
-
-def numbers(values: NDArray[np.number], present: NDArray[np.bool_] | None = None) -> pa.Array:
-    """A flat array that is null wherever it is not `present`."""
-    values = np.ascontiguousarray(values)
-    bitmap = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
-    kind = pa.from_numpy_dtype(values.dtype)
-    return pa.Array.from_buffers(kind, values.size, [bitmap, pa.py_buffer(values)])
 
 
 def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
@@ -63,13 +65,16 @@ def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
         label = block.labels[name]
         return label if label.type == field.type else label.cast(field.type)
     if name == "row":
-        return numbers(np.arange(block.start, block.start + block.rows, dtype=np.int64))
+        return to_arrow(np.arange(block.start, block.start + block.rows, dtype=np.int64))
     if name == "status":
         return _words(outputs[name], STATUSES, block.rows)
     if name in WORDS:
         return _words(block.words[name], WORDS[name], block.rows)
     if name in MENUS:
-        return pa.FixedSizeListArray.from_arrays(numbers(outputs[name]), type=field.type)
+        return pa.FixedSizeListArray.from_arrays(to_arrow(outputs[name]), type=field.type)
+    if name == ITEMS:
+        is_used = np.broadcast_to(is_finite_menu(block.words["policy"]), block.rows)
+        return to_arrow(np.where(is_used, block.numbers[name], 0).astype(np.int64), is_used)
 
     if name not in (*OUTPUTS, *PARAMETERS):  # of a family that is not installed here
         return pa.nulls(block.rows, field.type)
@@ -77,7 +82,7 @@ def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
     present = _applies(name, block)
     if not present.any():
         return pa.nulls(block.rows, field.type)
-    return numbers(np.broadcast_to(values, block.rows), None if present.all() else present)
+    return to_arrow(np.broadcast_to(values, block.rows), None if present.all() else present)
 
 
 def _applies(name: str, block: Block) -> NDArray[np.bool_]:
@@ -98,7 +103,7 @@ def _words(codes: NDArray[np.int8], choices: Sequence[str], rows: int) -> pa.Arr
     text = pa.py_buffer("".join(choices).encode("ascii"))
     words = pa.StringArray.from_buffers(len(choices), pa.py_buffer(offsets), text)
     if codes.ndim and codes.min() < codes.max():
-        return words.take(numbers(codes))
+        return words.take(to_arrow(codes))
     word = choices[int(codes.flat[0])].encode("ascii")
     offsets = np.arange(0, (rows + 1) * len(word), len(word), dtype=np.int32)
     return pa.StringArray.from_buffers(rows, pa.py_buffer(offsets), pa.py_buffer(word * rows))

@@ -4,12 +4,16 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from jaxcontract.model.terms import ITEMS
 from jaxcontract.settings.block import BLOCK_ROWS
 from jaxcontract.settings.options import Options
+from jaxcontract.settings.product import Settings
 from jaxcontract.system.errors import InputError
 
 _PART_MENU_ITEMS = 2**14 * 257
 """Parts with menus have fewer rows, so that none is much above 64 MB."""
+_PART_LISTS = 1024
+"""A price list takes milliseconds, and a part should not take minutes."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,11 @@ class Layout:
     part_rows: int
 
     @classmethod
-    def choose(cls, rows: int, options: Options) -> Self:
+    def choose(cls, settings: Settings, options: Options) -> Self:
         most = max(1, _PART_MENU_ITEMS // options.types) if options.menus else BLOCK_ROWS
+        most = min(most, _PART_LISTS) if ITEMS in settings.parameters else most
         # A power of two leaves the engine's chunks nothing to pad.
-        return cls(rows, min(BLOCK_ROWS, 1 << (most.bit_length() - 1)))
+        return cls(settings.rows, min(BLOCK_ROWS, 1 << (most.bit_length() - 1)))
 
     @property
     def parts(self) -> range:

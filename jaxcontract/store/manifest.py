@@ -4,13 +4,17 @@ import base64
 import hashlib
 import json
 import platform
+import zlib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from jaxcontract._version import __version__
 from jaxcontract.settings.options import Options
@@ -39,19 +43,22 @@ class Manifest:
     schema: pa.Schema | None
     """That of every part. Version 0.1.0 left it to the parts to tell."""
     defaulted: Defaults
+    empty_bounds: Mapping[str, NDArray[np.bool_]]
+    """As `Settings.empty_bounds` gives them. Version 0.1.0 recorded none."""
     versions: dict[str, str]
 
     @classmethod
     def describe(cls, settings: Settings, options: Options) -> Self:
-        schema = result_schema(settings.label_types, options)
+        schema = result_schema(settings.label_types, options, settings.parameters)
         libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")}
         return cls(
             sweep=json.loads(json.dumps(settings.describe())),  # as it will be read back
             options=options,
-            layout=Layout.choose(settings.rows, options),
+            layout=Layout.choose(settings, options),
             columns=schema.names,
             schema=schema,
             defaulted=settings.defaulted,
+            empty_bounds=settings.empty_bounds(),
             versions={"jaxcontract": __version__, **libraries, "python": platform.python_version()},
         )
 
@@ -69,6 +76,10 @@ class Manifest:
                 columns=list(fields["columns"]),
                 schema=_decoded(fields["schema"]) if "schema" in fields else None,
                 defaulted=dict(fields["defaulted"]),
+                empty_bounds={
+                    name: _unpacked(text)
+                    for name, text in dict(fields.get("empty_bounds", {})).items()
+                },
                 versions=dict(fields["versions"]),
             )
             if manifest.fingerprint != fields["fingerprint"]:
@@ -79,7 +90,7 @@ class Manifest:
             return None
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, zlib.error) as error:
             raise DamagedManifestError(
                 f"{path} is damaged. Run the sweep that wrote the folder again: it restores the "
                 "manifest and keeps the finished parts."
@@ -95,6 +106,7 @@ class Manifest:
             **self._identity(),
             "columns": self.columns,
             "defaulted": self.defaulted,
+            "empty_bounds": {name: _packed(each) for name, each in self.empty_bounds.items()},
             "versions": self.versions,
             "schema": base64.b64encode(self.schema.serialize()).decode(),
         }
@@ -133,6 +145,14 @@ class Manifest:
 
     def _identity(self) -> dict[str, object]:
         return {**asdict(self.layout), "options": asdict(self.options), "sweep": self.sweep}
+
+
+def _packed(flags: NDArray[np.bool_]) -> str:
+    return base64.b64encode(zlib.compress(np.packbits(flags).tobytes())).decode()
+
+
+def _unpacked(text: str) -> NDArray[np.bool_]:
+    return np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)) > 0
 
 
 def _decoded(text: str) -> pa.Schema:

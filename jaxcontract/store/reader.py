@@ -62,7 +62,7 @@ class StoredParts:
             self._paths = part_paths(self._place, manifest.layout)
         self.layout, self.options = manifest.layout, manifest.options
         self.columns, self.defaulted = manifest.columns, manifest.defaulted
-        self.sweep = manifest.sweep
+        self.sweep, self.empty_bounds = manifest.sweep, manifest.empty_bounds
 
         self.finished: list[int] = []
         self.counts: Counter[str] = Counter()

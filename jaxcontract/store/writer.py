@@ -130,7 +130,9 @@ def _label_differences(folder: Path, found: Manifest, asked: Manifest) -> list[s
     if here is None or there is None:
         return []
     pairs = (
-        (name, here.field(name).type, there.field(name).type) for name in label_names(there.names)
+        (name, here.field(name).type, there.field(name).type)
+        for name in label_names(there.names)
+        if name in here.names
     )
     return [
         f"{name} is of type {old} in the folder and {new} now"

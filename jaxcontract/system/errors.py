@@ -28,6 +28,10 @@ class InputError(JaxcontractError, ValueError):
     """
 
 
+class OptionError(InputError):
+    """A file cannot be read without one of the options for its encoding, decimal mark or sheet."""
+
+
 class JobError(JaxcontractError, RuntimeError):
     """A well-formed job that could not finish, as on a full disk. The exit status is 1.
 
@@ -39,7 +43,7 @@ class JobError(JaxcontractError, RuntimeError):
 
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists them all when none is near."""
-    choices = list(choices)
+    choices = list(filter(None, choices))
     nearest = get_close_matches(str(word).lower(), choices, n=1)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(choices)}."
 

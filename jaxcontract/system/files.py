@@ -31,7 +31,8 @@ def write_atomically(path: Path) -> Iterator[BinaryIO]:
 def as_path(value: object, purpose: str) -> Path:
     """The path that a user means by `value`."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise InputError(f"The {purpose} must be a path, not {value!r}.")
+        shown = repr(value) if isinstance(value, str | None) else f"a {type(value).__name__}"
+        raise InputError(f"The {purpose} must be a path, not {shown}.")
     return Path(os.path.expanduser(value))  # noqa: PTH111 (Path's own raises for an unknown user)
 
 

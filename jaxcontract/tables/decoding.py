@@ -6,7 +6,7 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, OptionError
 
 LINE_END = re.compile(r"\r*\n|\r")
 
@@ -36,7 +36,7 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     name = marked or encoding or _utf_without_mark(data)
     if name == "utf-8" and b"\0" in data:
-        raise InputError(f"{path} is not a text file. Give a TOML, CSV, TSV, xlsx or Parquet file.")
+        raise InputError(f"{path} is not a text file. Give a table as CSV, TSV, xlsx or Parquet.")
     try:
         text = data.decode(name)
     except LookupError:
@@ -48,7 +48,7 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
         text = data.decode("cp1252", "replace")
         has_utf8 = re.search(rb"[\xc2\xc3][\x80-\xbf]", data)
         if marked or encoding or has_utf8 or "\ufffd" in text or _NOT_WESTERN.search(text):
-            raise InputError(
+            raise OptionError(
                 f"{path}, line {line}: this is not {name} text. Name the file's encoding with "
                 "--encoding (such as cp1250, cp1251 or cp1252), or save it as UTF-8."
             ) from None

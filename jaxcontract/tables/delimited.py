@@ -69,6 +69,8 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     sample = list(csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True))[1:]
     usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
     mark, plain = _plain_numbers(headers, sample, usual_mark, request)
+    if pa.int64() in plain.values() and (b"0x" in data or b"0X" in data):
+        plain = {}  # Arrow would read those as hexadecimal
     columns: Sequence[Column] | None = None
     if delimiter.isascii() and not is_padded:
         read = partial(_read_quickly, body, delimiter, has_quotes, len(headers), mark)

@@ -19,7 +19,7 @@ def header_score(request: Request, row: Sequence[object]) -> tuple[int, int, boo
     """Where no name is known, a header is told from a title by having several words."""
     exact, near = likeness(request, row)
     words = (cell for cell in row if isinstance(cell, str) and cell.strip()[:1].isalpha())
-    return exact, near, not (exact or near) and len(list(words)) > 1
+    return exact, near, request.is_series and not exact and len(list(words)) > 1
 
 
 def find_header(rows: Sequence[Sequence[object]], source: str, request: Request) -> int:
@@ -57,7 +57,7 @@ def column_names(headers: Sequence[str], source: str, request: Request) -> list[
         name = normalised(header)
         if name in request.reserved:
             raise InputError(
-                f"{source}: the column {header!r} has the name of a result. Rename or remove it."
+                f"{source}: the column {header!r} has the name of a result. {request.if_reserved}"
             )
         if not request.wants(name):
             if near := request.nearest(name):

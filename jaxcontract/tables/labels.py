@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from jaxcontract.system.errors import InputError
 
@@ -46,6 +47,14 @@ def to_label(column: Column | list[object], locate: Callable[[int], str]) -> pa.
             f"{locate(texts.index(error.object))}: the label is not valid Unicode ({error.reason})."
             " Correct it, or decode it with the right encoding."
         ) from None
+
+
+def to_arrow(values: NDArray[np.number], present: NDArray[np.bool_] | None = None) -> pa.Array:
+    """A flat array that is null unless `present`. `pyarrow.array` would import pandas."""
+    values = np.ascontiguousarray(values)
+    bitmap = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, values.size, [bitmap, pa.py_buffer(values)])
 
 
 def to_series(label: Column) -> "pd.Series":

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, OptionError
 
 Locate = Callable[[str, int], str]
 """From a column's name and a row's position to where the user finds that cell."""
@@ -48,7 +48,7 @@ def find_decimal_mark(columns: Mapping[str, pa.Array], usual: str | None, locate
         has_mark = pc.match_substring_regex(cells, f"[{_OTHER[usual] if usual else '.,'}]")
         is_doubtful = pc.and_(pc.match_substring_regex(cells, _pattern(".")), has_mark)
         if (row := pc.index(is_doubtful, True).as_py()) >= 0:
-            raise InputError(
+            raise OptionError(
                 f"{locate(name, row)}: {cells[row].as_py()!r} is ambiguous, since its mark may "
                 "separate decimals or thousands. Name the decimal mark with --decimal . or "
                 "--decimal , (decimal= in Python)."

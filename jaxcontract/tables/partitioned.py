@@ -33,6 +33,8 @@ def read_parquet(path: Path, request: Request) -> Cells:
         if _is_value(key, text, request)
     }
     files = list(_files(path, above)) if path.is_dir() else [(path, above)]
+    if request.is_series:  # month=2 comes before month=10
+        files.sort(key=lambda each: re.sub("[0-9]+", lambda run: run[0].zfill(24), str(each[0])))
     if not files:
         raise InputError(f"{path} is a folder with no Parquet file. Name a file.")
     texts = {

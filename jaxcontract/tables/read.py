@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import reason
 from jaxcontract.tables import delimited, frames, partitioned, workbook
-from jaxcontract.tables.cells import Cells, Table, to_table
+from jaxcontract.tables.cells import Cells, Table
 from jaxcontract.tables.request import Request, check_file
 
 if TYPE_CHECKING:
@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 _ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
-def read_table(source: "pd.DataFrame | Path", request: Request) -> Table:
-    table = to_table(read_cells(source, request), request)
+def warn_of_folders(source: "pd.DataFrame | Path", table: Table, request: Request) -> None:
     above = partitioned.partitions_above(source, request) if isinstance(source, Path) else {}
     for name, value in above.items():
         if name not in table.columns:
@@ -26,7 +25,6 @@ def read_table(source: "pd.DataFrame | Path", request: Request) -> Table:
                 f"takes a value from a folder's name. If it means {name}, give that a column.",
                 stacklevel=1,
             )
-    return table
 
 
 def read_cells(source: "pd.DataFrame | Path", request: Request) -> Cells:

@@ -20,6 +20,8 @@ class Request:
     """What messages call a wanted column."""
     row: str
     """And what a row stands for."""
+    is_series: bool = False
+    """Whether the rows are in order of time, under names that the user chose."""
     remedy: str = "Give a CSV, TSV, xlsx or Parquet file."
     """For a file that cannot be opened."""
     numbers: Sequence[str]
@@ -27,6 +29,7 @@ class Request:
     """Each with its choices."""
     reserved: Collection[str] = ()
     """Names that a label cannot have."""
+    if_reserved: str = "Rename it."
     nearest: Callable[[str], str | None] = lambda name: None
     """The wanted name that another was probably meant to be."""
     given: Collection[str] = ()

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxcontract.system.errors import InputError, import_extra, suggest
+from jaxcontract.system.errors import InputError, OptionError, import_extra, suggest
 from jaxcontract.tables.cells import Cells
 from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, is_blank, likeness
 from jaxcontract.tables.request import Request, check_file
@@ -178,7 +178,7 @@ def _choose_sheet(book: "Workbook", path: Path, request: Request) -> str:
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     found = [sheet.title for sheet in visible if has_table(sheet)]
     if len(found) > 1:
-        raise InputError(
+        raise OptionError(
             f"{path} has {request.row}s on the sheets {', '.join(map(repr, found))}. Choose one "
             "with --sheet (sheet= in Python)."
         )

@@ -1,15 +1,20 @@
 """Price lists against tables, brute force and free choice."""
 
 import itertools
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import jaxcontract as jc
+from jaxcontract.analysis.finite.price_list import earnings
+from jaxcontract.analysis.finite.slopes import profit_slopes
 from jaxcontract.analysis.finite.steps import Table, best_steps
-from jaxcontract.jobs.bench import market_from
+from jaxcontract.model.policies.rule import Problem
+from jaxcontract.numerics.pytree import columns
 from tests import oracle
 from tests.oracle.market import Market
 
@@ -85,12 +90,45 @@ def test_pricing_types_out_saves_an_item_and_what_they_are_owed(risk):
     assert (nobody.db_profit, nobody.share.sum(), nobody.status) == pytest.approx(
         (0, 0, 0), abs=1e-6
     )
+    assert not (nobody.reservation.any() or nobody.fee.any())
+
+
+@slow
+@pytest.mark.parametrize("db_bears_risk", [True, False])
+@pytest.mark.parametrize(
+    "bursty", [jc.ChiSquare(df=0.8, scale=9), jc.CensoredNormal(mean=3, std=4)]
+)
+def test_the_slopes_are_those_of_the_earnings(bursty, db_bears_risk):
+    problem = Problem.of(columns(jc.Market(min_profit=2.0, bursty=bursty).prepared()[0]))
+    start = np.array([[9.0, 22, 35], [12, 38, 50]])
+
+    def unfolded(plan):
+        return problem, db_bears_risk, jnp.append(plan[0], 62.0)[None], plan[1:]
+
+    known = jax.jit(jax.jacfwd(lambda plan: earnings(*unfolded(plan)).db_profit[0, 0]))(start)
+    np.testing.assert_allclose(np.vstack(profit_slopes(*unfolded(start))), known, atol=2e-5)
 
 
 def test_the_least_profit_comes_off_every_fee():
     plain, generous = (jc.finite_menu(jc.Market(min_profit=each), items=3) for each in (0.0, 2.0))
     np.testing.assert_allclose(plain.fee - generous.fee, 2, atol=1e-4)
     assert generous.wsd_profit - plain.wsd_profit == pytest.approx(2, abs=1e-4)
+
+
+@slow
+def test_verify_passes_a_list_and_finds_each_kind_of_fault():
+    market = jc.Market()
+    menu, other = (jc.finite_menu(each, items=3) for each in (market, jc.Market(c=0.3)))
+    assert jc.verify(market, menu).worst.keys() >= {"near_best", "incentive_compatibility"}
+    assert jc.verify(market, menu)
+    for check, spoilt in {
+        "incentive_compatibility": replace(menu, fee=menu.fee.at[2].add(1e-3)),
+        "individual_rationality": replace(menu, fee=menu.fee - 1e-3),
+        "earnings": replace(menu, db_profit=menu.db_profit + 1e-3),
+        "types": replace(menu, highest_type=menu.highest_type - 1e-3),
+        "near_best": other,
+    }.items():
+        assert jc.verify(market, spoilt).worst[check] > 1, check
 
 
 def best_two_items(setting):
@@ -127,7 +165,8 @@ def test_finite_menus_in_other_markets(risk):
     )
     settings = settings.assign(risk=risk, min_profit=0.0)
     menus = [
-        jc.finite_menu(market_from(settings), items=items, risk=risk) for items in (2, 3, 7, 8)
+        jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk)
+        for items in (2, 3, 7, 8)
     ]
     profits = np.array([*(menu.db_profit for menu in menus), menus[0].upper_bound])
     assert (np.diff(profits, axis=0) >= -1e-7 * profits[-1]).all()

@@ -10,7 +10,6 @@ import jaxcontract as jc
 from jaxcontract.cli.main import run
 from jaxcontract.engine.engine import Engine
 from jaxcontract.jobs.audit import audit
-from jaxcontract.jobs.bench import market_from
 from jaxcontract.model.terms import OUTPUTS
 from tests import oracle
 from tests.oracle.market import Market
@@ -24,7 +23,7 @@ def solved(policy="contract", **setting):
     results = jc.sweep(table, menus=True)
     totals = {name: column.to_numpy() for name, column in results.to_pandas(OUTPUTS).items()}
     status = np.zeros(ROWS, np.int8)
-    return market_from(table), jc.Solution(
+    return jc.Market.from_table(table), jc.Solution(
         **results.menus()._asdict(), **totals, status=status, risk="db", policy=policy
     )
 

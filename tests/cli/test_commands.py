@@ -6,6 +6,7 @@ import json
 import os
 import pty
 import shlex
+import shutil
 import subprocess
 from contextlib import suppress
 
@@ -15,17 +16,19 @@ import pytest
 import jaxcontract as jc
 from jaxcontract.cli.main import COMMANDS
 from jaxcontract.cli.terminal import writing
-from tests.helpers import COMMAND, command
+from tests.helpers import COMMAND, ROOT, command
 
 pytestmark = pytest.mark.kernels("menus")
 
-HEAVY = ("verify", "simulate", "menu", "figures", "bench")
+HEAVY = ("verify", "fit", "replay", "simulate", "menu", "figures", "bench")
 
 
 @pytest.fixture(scope="module")
 def workplace(tmp_path_factory):
     folder = tmp_path_factory.mktemp("commands")
     command("sweep", "w=0.25:0.75:101", "risk=db,wsd", "--out", "results", cwd=folder)
+    shutil.copy(ROOT / "examples" / "simulated_log.csv", folder / "usage.csv")
+    (folder / "list.csv").write_text("reservation,fee,risk,r,s,w,c,min_profit\n9,4,db,1,.8,.5,.2,0")
     return folder
 
 
@@ -37,7 +40,9 @@ def workplace(tmp_path_factory):
     ],
 )
 def test_each_example_in_the_help_works(workplace, name):
-    lines = [line.strip() for line in command(name, "--help").stdout.splitlines()]
+    lines = [
+        line.strip() for line in command(name, "--help").stdout.replace("\\\n", "").splitlines()
+    ]
     examples = [shlex.split(line)[1:] for line in lines if line.startswith(f"jaxcontract {name}")]
     assert examples
     for arguments in examples:

@@ -103,6 +103,7 @@ def test_the_unit_only_rescales_the_fit(unit, is_rounded):
         ([0.1 + 0.2, 0.3, 0.5, 1.2], 0.1),
         (np.float32([20.1, 20.3, 20.6, 55.5]), 0.1),
         ([*range(20)] * 9 + [9.37], 1),
+        ((np.arange(10).repeat(5) / 3).round(2), 1 / 3),
         (np.arange(50_000) * 512, 512),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcontract as jc
-from jaxcontract.analysis.finite.observed import best_list
+from jaxcontract.analysis.finite.observed import best_observed_list
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.logs.menus import search
 from jaxcontract.logs.menus.outline import outline_of
@@ -140,7 +140,7 @@ def test_the_search_for_a_gpu(monkeypatch):
     one_by_one = jc.fit_menu(log, items=3, w=w)
     monkeypatch.setattr(search, "cases_at_once", lambda device, room: 3)
     np.testing.assert_allclose(jc.fit_menu(log, items=3, w=w).db_profit, one_by_one.db_profit)
-    traced = jax.jit(best_list, static_argnums=4).trace(
+    traced = jax.jit(best_observed_list, static_argnums=4).trace(
         outline_of(log.parts[0]), jc.Market(), Terms(True, False), np.int32(3), 8
     )
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -178,14 +178,27 @@ def test_a_list_survives_its_file(ending, tmp_path):
     menu = jc.fit_menu(log, items=4, risk="wsd", c=0.15, min_profit=0.5)
     menu.export(path := tmp_path / f"list.{ending}")
     assert (jc.replay(log, path).db_profit == jc.replay(log, menu).db_profit).all()
-    with pytest.raises(jc.InputError, match="item 1 comes twice"):
+    with pytest.raises(jc.InputError, match="another list seems to begin here, for another start"):
         jc.replay(log_of(SCHEDULED, BURSTY), path)
+
+
+@pytest.mark.parametrize(
+    "labels", [[0.5, 1.0], pd.to_datetime(["2025-01-01 12:00", "2025-01-02 00:00"])]
+)
+def test_a_list_survives_ten_digits_and_a_log_of_one_group(labels, tmp_path):
+    scheduled, bursty = SCHEDULED / 7, BURSTY / 3
+    menu = jc.fit_menu(log_of(scheduled, bursty, g=np.tile(labels, 100)), items=8, may_decline=True)
+    menu.export(path := tmp_path / "list.csv")
+    pd.read_csv(path).to_csv(path, float_format="%.10g", index=False)
+    with pytest.warns(UserWarning, match="no rows with g = "):
+        found = jc.replay(log_of(scheduled[1::2], bursty[1::2], g=labels[1]), path)
+    assert (found.share[0] == menu.share[1]).all()
 
 
 def test_an_edited_list(tmp_path):
     (path := tmp_path / "list.csv").write_text(
         "Name;Fee;Reservation;risk;r;s;w;c;min profit\nGold;20,5;90;db;1;0,8;0,5;0,2;0\n"
-        "Basic;2;10;db;;;;;\n"
+        "Basic;2;10;;;;;;\n"
     )
     found = jc.replay(log_of(SCHEDULED, BURSTY), path, c=0.3)
     db, _, shares = play(SCHEDULED, BURSTY, [90, 10], [20.5, 2], paired=True, c=0.3)
@@ -204,6 +217,9 @@ ITEMS = pd.DataFrame({"reservation": [10.0, 90.0], "fee": [2.0, 20.0], **PRICES}
         (ITEMS.assign(reservation=[-1, 2]), "cannot be -1"),
         (ITEMS.assign(w=[0.5, 0.6]), "one w for all its items"),
         (ITEMS.assign(w=0.9), "r >= s > w > c > 0, but they are r=1, s=0.8, w=0.9"),
+        (ITEMS.assign(item=1), "item 1 comes twice in one list"),
+        (pd.concat([ITEMS.assign(day=1), ITEMS.assign(day=2)]), "for another day"),
+        (pd.concat([ITEMS.assign(site="a"), ITEMS.assign(site="b", w=None)]), "has no w"),
         (ITEMS.assign(site="a"), "no price list for site = b"),
         (SimpleNamespace(reservation=[1, 2], fee=[1]), r"shapes \(2,\) and \(1,\)"),
         (SimpleNamespace(reservation=[1, 2], fee=[1, np.nan]), "finite fee"),

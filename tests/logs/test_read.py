@@ -1,5 +1,7 @@
 """Logs as people save them, and what must never be taken for demand."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,7 +79,7 @@ def test_blanks_are_counted_and_left_out(tmp_path):
         ("Total,,,1651,55.25", r"line 14, column 1: 'Total' marks a row of totals"),
         (",north total,,107,12.5", r"line 14, column 2: 'north total' marks"),
         ("Average:,,,137.6,4.6", r"line 14, column 1: 'Average:' marks"),
-        (",,,1651,55.25", r"line 14, column 4 .*totals of the other rows"),
+        (",,,1651,55.25", r"line 14, column 4 .*totals of the rows before"),
     ],
 )
 def test_a_bad_row_is_named(line, message, tmp_path):
@@ -90,14 +92,46 @@ def test_a_long_log_is_searched_for_totals_and_late_fractions(tmp_path):
     with pytest.raises(jc.InputError, match="line 30002, column 1: 'Subtotal'"):
         read_text(tmp_path, text + "Subtotal;900;600\n" + text.partition("\n")[2])
     assert read_text(tmp_path, text + ";1,25;1.500\n").to_pandas().iloc[-1].tolist() == [1.25, 1500]
+    with pytest.raises(jc.InputError, match="'0x10' is not a number"):
+        read_text(tmp_path, text + ";0x10;2\n")
     with pytest.raises(jc.InputError, match="ambiguous"):
         read_text(tmp_path, text + ";1.500;2\n")
+
+
+def test_totals_hide_behind_neither_blanks_nor_other_summaries():
+    demands, random = FRAME.iloc[:, 3:].replace(1500, 15).astype(float), np.random.default_rng(0)
+    gappy = demands.mask(demands == 19)
+    sites = [pd.DataFrame(random.integers(5, 50, (20, 2)), columns=list(demands)) for _ in range(3)]
+    for parts, message in [
+        ([gappy, gappy.sum().to_frame().T], "row 12 .*rows before"),
+        ([demands, demands.agg(["sum", "max"])], "row 12 .*rows before"),
+        ([demands.agg(["sum"]), demands], "row 0 .*rows after"),
+        ([each for site in sites for each in (site, site.agg(["sum"]))], "row 20 .*rows before"),
+    ]:
+        with pytest.raises(jc.InputError, match=message), warnings.catch_warnings(action="ignore"):
+            jc.read_log(pd.concat(parts, ignore_index=True), **NAMES)
+    with pytest.raises(jc.InputError, match="row mean: 'mean' marks"):
+        jc.read_log(pd.concat([demands, demands.agg(["mean"])]), **NAMES)
+    with pytest.warns(UserWarning, match="row 20 .*one row holds 4.% or more"):
+        jc.read_log(pd.concat([sites[0], 0.9 * sites[0].agg(["sum"])], ignore_index=True), **NAMES)
+
+
+def test_partitions_are_read_in_the_order_of_their_numbers(tmp_path):
+    FRAME.assign(month=range(1, 13)).to_parquet(tmp_path / "log", partition_cols=["month"])
+    assert (
+        jc.read_log(tmp_path / "log", **NAMES).to_pandas().equals(FRAME.iloc[:, 3:].astype(float))
+    )
 
 
 def test_ordinary_rows_are_not_taken_for_totals():
     assert len(
         jc.read_log(FRAME.assign(statistic="mean", note=["total outage"] + [""] * 11), **NAMES)
     )
+    words = {
+        "weather": ["good", "average", "poor"] * 4,
+        "season": np.repeat(["Spr", "Sum", "Aut"], 4),
+    }
+    assert len(jc.read_log(FRAME.assign(**words, place=["Somme", "Oise"] * 6), **NAMES)) == 12
     assert len(log_of([0, 0, 1, 0, 0, 1], [0, 0, 1, 0, 0, 1])) == 6
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import jaxcontract as jc
 from jaxcontract.demand.catalog import FAMILIES
-from jaxcontract.jobs.bench import market_from
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.solve import _solve
 from tests import oracle
@@ -103,6 +102,39 @@ def test_other_families(families, policy, risk):
     assert_gradient(PRICES | OTHERS[families], families, policy, risk)
 
 
+def test_an_invalid_market_has_no_slope_unless_it_is_masked():
+    def profit(s, w=0.5):
+        return jc.solve(jc.Market(s=s, w=w), policy="centralized", types=2).db_profit
+
+    @jax.jit
+    def slopes(s, w):
+        found, pull = jax.vjp(lambda s: profit(s, w), s)
+        masked = jax.grad(lambda found: jnp.nansum(jnp.log(found)))(found)
+        return *pull(masked), *pull(jnp.array([0.0, 1.0])), *pull(1 / found)
+
+    low, high = (oracle.solve({"s": s, "policy": "centralized"}, 2) for s in (0.7999, 0.8001))
+    masked, invalid, _ = slopes(0.8, jnp.array([0.5, 0.9]))
+    assert masked == pytest.approx(np.log(high.db_profit / low.db_profit) / 2e-4, rel=1e-5)
+    assert np.isnan(invalid) and np.isnan(slopes(0.4, jnp.array([0.5, 0.9]))[2])
+
+
+@pytest.mark.slow
+def test_no_derivative_of_an_invalid_answer_is_zero():
+    def profit(s):
+        return jc.solve(jc.Market(s=s), policy="centralized").db_profit
+
+    others = (
+        lambda s: jc.item(jc.Market(s=s), 30.0, policy="centralized").reservation,
+        lambda xi: jc.item(jc.Market(), 1000 * xi, policy="centralized").reservation,
+        lambda s: jc.finite_menu(jc.Market(s=s), items=1).db_profit,
+        lambda std: jc.TruncatedNormal(std=-std).cdf(30.0),
+    )
+    seconds = (a(b(profit)) for a, b in product((jax.grad, jax.jacfwd), repeat=2))
+    for slope in (jax.jacfwd(profit), *seconds, *map(jax.grad, others)):
+        assert np.isnan(jax.jit(slope)(0.4))
+    assert np.isnan(jax.vmap(jax.grad(profit))(jnp.array([0.4, 0.8]))).tolist() == [True, False]
+
+
 @pytest.mark.slow
 def test_menus_and_the_cutoff_in_forward_mode():
     def results(solved):
@@ -157,7 +189,7 @@ def test_every_order_of_modes_gives_the_same_second_derivative(policy):
 @pytest.mark.parametrize("bursty", ["chi_square", "normal"])
 @pytest.mark.parametrize("policies", [["contract", "cutoff_contract"], ["no_sharing"]])
 def test_gradients_are_finite_on_wide_settings(bursty, policies):
-    market = market_from(
+    market = jc.Market.from_table(
         oracle.wide_settings(1500, 6).query(
             f"scheduled_family == 'normal' and bursty_family == '{bursty}'"
         )

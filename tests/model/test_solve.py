@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.jobs.bench import market_from
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Effort
 from jaxcontract.model.solve import answer
@@ -27,7 +26,7 @@ STATUSES = ["ok", "ok", *["invalid_prices"] * 2, *["invalid_demand"] * 3, "inacc
 
 
 def test_each_row_gets_its_status_and_its_own_answer():
-    market = jax.tree.map(lambda leaf: leaf.reshape(2, 4), market_from(CASES))
+    market = jax.tree.map(lambda leaf: leaf.reshape(2, 4), jc.Market.from_table(CASES))
     for risk, policy in (("db", "contract"), ("wsd", "cutoff_contract")):
         solution = jc.solve(market, risk=risk, policy=policy)
         assert (solution.risk, solution.policy, solution.fee.shape) == (risk, policy, (2, 4, 257))
@@ -94,7 +93,7 @@ def test_large_batches_of_every_scheduled_family(family):
         f"scheduled_family == '{family}' and bursty_family == 'chi_square'"
     )
     settings = settings.assign(risk="db", policy="contract")
-    solution = jc.solve(market_from(settings))
+    solution = jc.solve(jc.Market.from_table(settings))
     is_ok = np.asarray(solution.status) == jc.Status.OK
     assert is_ok.mean() > 0.4 and oracle.errors(settings, vars(solution))[is_ok].max(axis=None) <= 1
 

@@ -97,3 +97,95 @@ def test_legends_and_axes_are_in_the_readers_words():
         "symmetric, device bears the risk",
     ]
     assert ax.get_xlabel() == "Degrees of freedom of bursty demand (bursty_df)"
+
+
+SAMPLED = {"samples": 16, "w": "0.3:0.5", "c": "0.1:0.2"}
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_a_crossed_axis_hides_no_sample(as_frame):
+    def drawn(spec):
+        results = jc.sweep(SAMPLED | spec)
+        return jc.plot(
+            results.to_pandas() if as_frame else results, x="w", color="db_profit", y="c"
+        )
+
+    panels = drawn({"s": [0.6, 1]})
+    assert [ax.get_title() for ax in panels] == [f"random-user price s = {s}" for s in (0.6, 1)]
+    profits = jc.sweep(SAMPLED | {"s": 1}).to_pandas()["db_profit"]
+    np.testing.assert_allclose(panels[1].collections[0].get_array(), profits)
+    ax = drawn({"s": "0.6:1:11"})
+    assert "s = 0.8" in ax.get_title() and len(ax.collections[0].get_offsets()) == 16
+
+
+def test_rows_at_one_place_are_rings():
+    table = pd.DataFrame({"w": [0.4, 0.4, 0.5, 0.6], "c": [0.1, 0.1, 0.2, 0.3], "r": [1, 2, 3, 4]})
+    ax = jc.plot(jc.sweep(table), x="w", y="c")
+    first, second, *_ = ax.collections[0].get_sizes()
+    assert first > 2 * second and "rings" in ax.get_title()
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_what_is_fixed_at_other_than_its_default_is_named(as_frame):
+    spec = {"risk": "wsd", "s": 0.8, "c": 0.1, "scheduled_high": 50, "scheduled_std": [4, 6]}
+    results = jc.sweep(spec).to_pandas() if as_frame else jc.sweep(spec)
+    assert " ".join(jc.plot(results).get_title().split()) == (
+        "reservation cost c = 0.1; device bears the risk (risk = wsd); upper bound of scheduled "
+        "demand = 50"
+    )
+    assert "c = 0.1" in " ".join(jc.plot(results, row=1)[0].figure.get_suptitle().split())
+
+
+def test_a_sampled_parameter_on_x_has_profit_on_y_and_one_sample_has_lines():
+    results = jc.sweep(SAMPLED | {"s": [0.6, 0.8, 1]})
+    ax = jc.plot(results, x="w")
+    assert ax.get_ylabel().startswith("Database profit") and len(ax.lines) == 3
+    (line,) = jc.plot(results, sample=5).lines
+    np.testing.assert_array_equal(
+        line.get_ydata(), results.to_pandas().query("sample == 5")["db_profit"]
+    )
+    assert line.get_linestyle() == "-"
+
+
+def test_a_dataframe_may_be_cut_down_and_added_to():
+    table = jc.sweep({"w": W[:8], "risk": ["db", "wsd"]}).to_pandas().query("risk == 'wsd'")
+    table = table[["w", "db_profit", "network_profit"]].eval("share = db_profit / network_profit")
+    np.testing.assert_array_equal(jc.plot(table, y="share").lines[0].get_ydata(), table["share"])
+    with pytest.raises(jc.InputError, match=r"^To be drawn.*sweep of it\.$"):
+        jc.plot(table[["w"]])
+
+
+BREAK_EVEN = 0.6328
+
+
+def test_a_difference_with_its_zero_marked():
+    spec = {"risk": "wsd", "policy": ["contract", "no_sharing"], "w": "0.55:0.7:31"}
+    results = jc.sweep(spec)
+    profits = results.to_xarray()["network_profit"].to_numpy()
+    for source in (results, results.to_pandas().sample(frac=1, random_state=0)):
+        ax = jc.plot(source, y="network_profit", against="policy=no_sharing")
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), profits[0] - profits[1])
+        (mark,) = ax.texts
+        assert mark.xy == pytest.approx((BREAK_EVEN, 0), abs=1e-4) and ax.get_ylabel().endswith(
+            "\nless that with no sharing"
+        )
+
+    results = jc.sweep(spec | {"scheduled_std": "6:10:5"})
+    mesh, zero = jc.plot(
+        results, color="network_profit", against={"policy": "no_sharing"}
+    ).collections
+    w, std = zero.get_paths()[0].vertices.T
+    assert w[std == 8] == pytest.approx(BREAK_EVEN, abs=1e-4) and mesh.norm(0) == 0.5
+
+
+def test_against_a_risk_or_a_number_and_beside_a_held_value():
+    results = jc.sweep({"policy": ["contract", "centralized"], "risk": ["db", "wsd"], "w": W[:8]})
+    grid = results.to_xarray()["network_profit"]
+    contract, centralized, _ = jc.plot(results, y="network_profit", against="risk=db").lines
+    np.testing.assert_allclose(contract.get_ydata(), grid[0, 1] - grid[0, 0])
+    assert not centralized.get_ydata().any()
+    ax = jc.plot(results, y="network_profit", against="w=0.3", policy="contract", risk="db")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), (grid[0, 0] - grid[0, 0, 0])[1:])
+    for against, message in (("c=0.2", "nothing to compare"), ("policy", "one NAME=VALUE")):
+        with pytest.raises(jc.InputError, match=message):
+            jc.plot(results, against=against)

@@ -4,6 +4,7 @@ import itertools
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -110,7 +111,19 @@ def test_defaults_are_reported_only_where_they_are_used():
         ({"bursty_dof": 3}, "Did you mean 'bursty_df'"),
         ({"w": 1, "W": 2}, "given twice"),
         ({"risk": ["db", "wds"]}, "Unknown risk 'wds'"),
-        ({"w": "0.5"}, "without quotes"),
+        ({"w": "half"}, "Cannot read w=half"),
+        ({"w": ["0.5"]}, "the number itself"),
+        ({"scheduled_variance": 64}, "Did you mean 'scheduled_std'. That is the square root"),
+        ({"spread": 8}, r"Did you mean 'scheduled_std'\?$"),
+        ({"items": 3}, "policy contract does not use it"),
+        ({"policy": "finite_menu"}, "needs items"),
+        ({"policy": "finite_menu", "items": [2, 33]}, "from 1 to 32, not 33"),
+        ({"policy": "finite_menu", "items": "1:2:3"}, "not 1.5"),
+        ({"policy": "finite_menu", "items": "1:8", "samples": 4}, "cannot be sampled"),
+        (pd.DataFrame({"policy": "finite_menu", "Items": [2, 0]}), r"row 1 \(items\).*not 0"),
+        (pd.DataFrame({"policy": "finite_menu", "items": [2, None]}), "row 1 .*an empty value"),
+        (pd.DataFrame({"scheduled_variance": [64]}), "Did you mean 'scheduled_std'"),
+        (pd.DataFrame({"w": [0.5], "db_profit": [1]}), r"results.settings\(\)"),
         ({"w": True}, "Expected a number"),
         ({"w": [[0.5]]}, "Expected a number"),
         ({"w": []}, "no values"),
@@ -131,3 +144,9 @@ def test_defaults_are_reported_only_where_they_are_used():
 def test_mistakes_are_explained(spec, message):
     with pytest.raises(InputError, match=message):
         load_settings(spec)
+
+
+def test_text_is_read_as_on_the_command_line():
+    texts = {"w": "0.3:0.7:5", "risk": "db,wsd", "c": "0.1:0.2:log", "samples": "4", "r": " 2"}
+    typed = load_settings(None, map("=".join, texts.items()))
+    assert load_settings(texts).describe() == typed.describe() and typed.rows == 40

@@ -89,6 +89,27 @@ def test_a_resume_keeps_the_type_that_version_1_gave_a_label(tmp_path):
     ] * 2
 
 
+def test_the_settings_of_a_version_1_folder(tmp_path):
+    settings = jc.open_results(STORED / "version_1").settings()
+    assert settings[["scheduled_low", "scheduled_high"]].isna().all(axis=None)
+
+    with pytest.warns(UserWarning, match="did not record which cells of scheduled_low"):
+        settings = jc.open_results(STORED / "version_1_sampled").settings()
+    assert settings["scheduled_low"].tolist() == [6, 6, 14, 14]
+    assert settings["scheduled_high"].isna().all()
+
+
+def test_a_sampled_version_1_folder_resumes_without_a_sample_column(tmp_path):
+    folder = shutil.copytree(STORED / "version_1_sampled", tmp_path / "out")
+    before = pd.read_parquet(folder)
+    (folder / "part-000000.parquet").unlink()
+    command("sweep", STORED / "bounds.csv", "samples=2", "w=0.4:0.6", "--out", folder)
+    pd.testing.assert_frame_equal(
+        *(each.iloc[:, :-2] for each in (pd.read_parquet(folder), before)), rtol=1e-6
+    )
+    assert jc.open_results(folder).to_xarray().sizes == {"setting": 2, "sample": 2}
+
+
 def test_a_table_that_version_1_misread_is_not_resumed(tmp_path):
     folder = shutil.copytree(STORED / "version_1_misread", tmp_path / "out")
     pd.DataFrame({"w": 0.5}, pd.RangeIndex(10, 30, 10, name="bursty_df")).to_parquet(tmp_path / "t")

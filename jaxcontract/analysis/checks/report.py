@@ -4,8 +4,11 @@ from collections.abc import Mapping
 
 CHECKS = {
     "finite": "the setting is valid and no answer is NaN or infinite",
-    "types": "the types are evenly spaced between the bounds",
+    "types": "the types are evenly spaced between the bounds, or a list's items share them out",
     "accounting": "the two parties' profits add up to the network's",
+    "earnings": "a price list's profits and shares are those of its items",
+    "near_best": "no list on a finer grid earns 0.1% more",
+    "item_count": "a price list has no more items than it may",
     "first_order": "the objective's slope changes sign within the tolerance of K",
     "second_order": "the objective is concave at K",
     "global_maximum": "no other margin does better, on either side of a jump",

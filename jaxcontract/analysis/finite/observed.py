@@ -5,20 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.analysis.finite.steps import Table, Terms, best_steps
+from jaxcontract.analysis.finite.steps import FEW_ITEMS, GOLDEN, Table, Terms, best_steps
 from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage, device_value, network_profit
 
 TYPES, LANDMARKS, BURSTS = 2048, 254, 512
 """The sizes of an `Outline`."""
-FEW_ITEMS = 8
-"""A search with room for more takes a finer grid."""
-
 _GRID, _FINER_GRID = (384, 512), (512, 1024)
 """Cuts and reservations."""
 _ROUNDS, _CANDIDATES = 4, 1024
 _NARROWING = 4.0
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Outline(NamedTuple):
@@ -47,7 +43,9 @@ class Steps(NamedTuple):
     reservation: Array
 
 
-def best_list(outline: Outline, market: Market, terms: Terms, items: Array, room: int) -> Steps:
+def best_observed_list(
+    outline: Outline, market: Market, terms: Terms, items: Array, room: int
+) -> Steps:
     """For one outline and one set of prices. Each grid holds the best list of the one before."""
     cut_count, reservation_count = _GRID if room <= FEW_ITEMS else _FINER_GRID
 
@@ -80,7 +78,7 @@ def _reservations(
     xi = outline.types[cuts[(order + turn * LANDMARKS // 2) % jnp.minimum(last, len(cuts))]]
 
     # Profit bends in K where ξ + ε is dense. No type wants a margin beyond the centralized one.
-    shares = 1 - (order + turn * _CANDIDATES) * _GOLDEN % 1
+    shares = 1 - (order + turn * _CANDIDATES) * GOLDEN % 1
     spread = xi + outline.bursts[jnp.searchsorted(outline.cdf, shares * odds)]
     # Many optima lie on a ridge, where K is the item's lowest type plus 0 or a value of ε.
     item, step = order % items, order // items
@@ -90,7 +88,7 @@ def _reservations(
     own = found.reservation[item]
     below = own - jnp.where(item > 0, found.reservation[item - 1], outline.types[0])
     above = jnp.where(item < items - 1, found.reservation[item + 1] - own, below + own / items)
-    reach = _NARROWING ** (1 - turn) * (step * _GOLDEN % 1) ** 2
+    reach = _NARROWING ** (1 - turn) * (step * GOLDEN % 1) ** 2
     near = own + reach * jnp.where(step % 2, above, -below)
 
     ridge, near = jnp.where(turn == 0, xi, ridge), jnp.where(turn == 0, spread, near)

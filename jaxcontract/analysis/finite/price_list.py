@@ -13,20 +13,21 @@ from jaxcontract.numerics.elementary import clamp
 from jaxcontract.numerics.pytree import Flag
 from jaxcontract.numerics.quadrature import integrate_below
 
+_ATTEMPTS = 32
+
 
 class Earnings(NamedTuple):
     fee: Array
     share: Array
     """Of the types, for each item."""
+    usage: Usage
     db_profit: Array
     network_profit: Array
     error: Array
     """Of the profits, as a share of their tolerance."""
 
 
-def earnings(
-    problem: Problem, db_bears_risk: Flag, cuts: Array, reservation: Array, attempts: int
-) -> Earnings:
+def earnings(problem: Problem, db_bears_risk: Flag, cuts: Array, reservation: Array) -> Earnings:
     """With the highest fees at which the lowest type keeps `min_profit` and no type moves."""
     market, (rows, items) = problem.market, reservation.shape
     lowest, highest = cuts[:, :-1], cuts[:, 1:]
@@ -42,17 +43,17 @@ def earnings(
     *sums, error = _item_sums(
         by_item,
         *(each.reshape(-1, 1) for each in (lowest, highest, reservation)),
-        attempts=attempts,
     )
     share, scheduled, bursty = (each.reshape(rows, items) for each in sums)
     used = Usage(*(each.sum(1, keepdims=True) for each in (scheduled, bursty, share * reservation)))
     network = network_profit(market, used)
     db = network - device_value(market, db_bears_risk, used) + (share * fee).sum(1, keepdims=True)
-    return Earnings(fee, share, db, network, error.reshape(rows, items).max(1, keepdims=True))
+    worst = error.reshape(rows, items).max(1, keepdims=True)
+    return Earnings(fee, share, used, db, network, worst)
 
 
 def _item_sums(
-    problem: Problem, lowest: Array, highest: Array, reservation: Array, *, attempts: int
+    problem: Problem, lowest: Array, highest: Array, reservation: Array
 ) -> tuple[Array, ...]:
     """The integrals of f times 1, min(K, ξ) and L(K − ξ) over an item's types, and their error."""
     scheduled, total = problem.market.scheduled, problem.total
@@ -70,6 +71,6 @@ def _item_sums(
         start,
         kink,
         allowed=(problem.money_tolerance / problem.market.s,),
-        attempts=attempts,
+        attempts=_ATTEMPTS,
     )
     return share, share * reservation - spare, bursty.totals[0], bursty.error

@@ -1,6 +1,5 @@
 """The best price list: globally on a grid by dynamic programming, then locally with Optax."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,15 +7,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcontract.analysis.finite.price_list import earnings
-from jaxcontract.analysis.finite.steps import Table, Terms, best_steps
+from jaxcontract.analysis.finite.price_list import Earnings, earnings
+from jaxcontract.analysis.finite.slopes import profit_slopes
+from jaxcontract.analysis.finite.steps import FEW_ITEMS, GOLDEN, Table, Terms, best_steps
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import device_value, network_profit, usage
 from jaxcontract.numerics.elementary import clamp
-from jaxcontract.numerics.pytree import Flag
+from jaxcontract.numerics.pytree import Flag, Number
 
-_CUTS, _DEPTH = 256, 9
-_STEPS = 200
+_CUTS, _FINER_CUTS, _DEPTH = 112, 256, 9
+_STEPS, _LOWEST_MARGINS = 120, 16
 
 
 class Plan(NamedTuple):
@@ -35,67 +35,123 @@ class Plan(NamedTuple):
         return cuts, self.lowest_types + self.margins
 
 
-def best_plan(problem: Problem, terms: Terms, items: int) -> Plan:
-    cuts, reservations, unit = _grids(problem)
-    table = _tabulate(problem, terms.db_bears_risk, cuts, reservations)
-    search = partial(best_steps, may_decline=terms.may_decline, items=items, room=items)
-    at_cuts, at_reservations = jax.vmap(search)(table)
-    lowest = jnp.take_along_axis(cuts, at_cuts, 1)
-    chosen = jnp.take_along_axis(reservations, at_reservations, 1)
-    return _polish(problem, terms, Plan(lowest, (chosen - lowest).clip(min=0)), unit)
+class Found(NamedTuple):
+    cuts: Array
+    reservation: Array
+    earned: Earnings
 
 
-def _grids(problem: Problem) -> tuple[Array, Array, Plan]:
+def best_list(problem: Problem, terms: Terms, items: Number, room: int) -> Found:
+    """`items` and the terms may differ by row. Any spare `room` repeats the last item.
+
+    Derivatives are those of the list that was found, and leave out the search.
+    """
+    fixed, count = lax.stop_gradient(problem), _CUTS if room <= FEW_ITEMS else _FINER_CUTS
+    start, unit = plan_on_grid(fixed, terms, items, room, count)
+    is_used = jnp.arange(room)[None] < items
+    plans = start, _polish(fixed, terms, start, unit, is_used)
+
+    # Both are valued, so that polishing can never lose. As rows of one batch, they share its code.
+    def both(leaf: Number) -> Array:
+        return jnp.tile(jnp.broadcast_to(leaf, problem.total.shape), (2, 1))
+
+    twice, plan = jax.tree.map(both, problem), Plan(*map(jnp.concatenate, zip(*plans, strict=True)))
+    cuts, reservation = _from_low(plan, twice, both(terms.may_decline)).unfold(twice)
+    # Reservations must rise with the type, or devices would not take their items.
+    reservation = lax.cummax(
+        jnp.where(jnp.arange(room)[None] < both(items), reservation, 0), axis=1
+    )
+    found = Found(cuts, reservation, earnings(twice, both(terms.db_bears_risk), cuts, reservation))
+    has_gained = jnp.greater_equal(*jnp.split(found.earned.db_profit, 2)[::-1])
+    return jax.tree.map(lambda leaf: jnp.where(has_gained, *jnp.split(leaf, 2)[::-1]), found)
+
+
+def _from_low(plan: Plan, problem: Problem, may_decline: Flag) -> Plan:
+    """A list that serves every type begins at the lower bound, and moves with it."""
+    first = jnp.where(may_decline, plan.lowest_types[:, :1], problem.market.scheduled.low)
+    return plan._replace(lowest_types=plan.lowest_types.at[:, :1].set(first))
+
+
+def plan_on_grid(
+    problem: Problem, terms: Terms, items: Number, room: int, count: int
+) -> tuple[Plan, Plan]:
+    """The best with one of `count` even types for each cut, and the grids' spacing."""
+    cuts, reservations, unit = _grids(problem, count)
+
+    def search(row: tuple[Problem, Terms, Array, Array, Array]) -> Plan:
+        problem, terms, items, cuts, reservations = row
+        table = _tabulate(
+            jax.tree.map(lambda leaf: leaf[None], problem), terms.db_bears_risk, cuts, reservations
+        )
+        first, chosen = best_steps(table, may_decline=terms.may_decline, items=items, room=room)
+        # An empty item copies the next that has types, which polishing may then split.
+        has_types = (jnp.diff(first, append=len(cuts) - 1) > 0) | (first == len(cuts) - 1)
+        chosen = lax.cummin(jnp.where(has_types, chosen, len(reservations)), reverse=True)
+        return Plan(cuts[first], (reservations[chosen] - cuts[first]).clip(min=0))
+
+    by_row = jax.tree.map(
+        lambda each: jnp.broadcast_to(each, unit.margins.shape)[:, 0], (terms, items)
+    )
+    rows = problem, by_row[0], by_row[1].astype(int), cuts, reservations
+    # On a CPU, one market's tables stay in the cache.
+    return lax.platform_dependent(
+        rows, cpu=lambda rows: lax.map(search, rows), default=jax.vmap(search)
+    ), unit
+
+
+def _grids(problem: Problem, count: int) -> tuple[Array, Array, Plan]:
     """Candidate cuts and reservations, and their spacing."""
     scheduled = problem.market.scheduled
     mode, reach = scheduled.mode(), scheduled.reach(_DEPTH)
     low, high = (clamp(mode + side * reach, scheduled.low, scheduled.high) for side in (-1, 1))
-    shares = jnp.linspace(0, 1, _CUTS, dtype=low.dtype)[None]
+    shares = jnp.linspace(0, 1, count, dtype=low.dtype)[None]
     cuts = jnp.concatenate([scheduled.low, low + (high - low) * shares, scheduled.high], axis=1)
     # An item leaves its lowest type no margin, or its types' margins meet bursty demand.
-    first = low + jnp.minimum(problem.law.bulk(_DEPTH)[0], problem.top.margin)
-    last = high + problem.top.margin
-    with_margin = first + (last - first) * jnp.linspace(0, 1, 2 * _CUTS, dtype=low.dtype)[None]
-    reservations = jnp.sort(jnp.concatenate([cuts, with_margin], axis=1))
-    return cuts, reservations, Plan((high - low) / _CUTS, (last - first) / _CUTS)
+    least, most = jnp.minimum(problem.law.bulk(_DEPTH)[0], problem.top.margin), problem.top.margin
+    width = high - low + most - least
+    scattered = (jnp.arange(count + 2, dtype=low.dtype) * GOLDEN % 1)[None]
+    candidates = [
+        cuts,
+        low + least + width * shares,
+        # Bursts may be narrower than that grid, and the lowest type far below the others.
+        cuts + most - (most - least) * scattered,
+        scheduled.low + most - (most - least) * scattered[:, :_LOWEST_MARGINS],
+    ]
+    reservations = jnp.sort(jnp.concatenate(candidates, axis=1))
+    return cuts, reservations, Plan((high - low) / count, width / count)
 
 
 def _tabulate(problem: Problem, db_bears_risk: Flag, cuts: Array, reservations: Array) -> Table:
-    market, shape = problem.market, (*cuts.shape, reservations.shape[1])
-    xi, reserved = (
-        jnp.broadcast_to(each, shape).reshape(len(cuts), -1)
-        for each in (cuts[..., None], reservations[:, None])
-    )
-    used = usage(problem.law, xi, reserved - xi)
-    value = device_value(market, db_bears_risk, used).reshape(shape)
-    earned = network_profit(market, used).reshape(shape) - value
-    above = market.scheduled.tail(cuts, 1, problem.total)
-    return Table(above, value, (earned[:, 1:] + earned[:, :-1]) / 2, market.min_profit)
+    """For one market."""
+    market, xi = problem.market, cuts[:, None]
+    used = usage(problem.law, xi, reservations[None] - xi)
+    value = device_value(market, db_bears_risk, used)
+    earned = network_profit(market, used) - value
+    above = market.scheduled.tail(xi, 1, problem.total)[:, 0]
+    return Table(above, value, (earned[1:] + earned[:-1]) / 2, market.min_profit)
 
 
-def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan) -> Plan:
-    """Adam, in steps of the grids' spacing. It treats each number apart, so markets do not mix."""
-    scheduled, scale = problem.market.scheduled, problem.market.r * unit.margins
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.4, _STEPS), b1=0.8, b2=0.99, eps=1e-12)
+def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan, is_used: Array) -> Plan:
+    """Rprop, from steps of the grids' spacing.
 
-    def loss(plan: Plan) -> Array:
-        earned = earnings(problem, terms.db_bears_risk, *plan.unfold(problem), 1)
-        return -(earned.db_profit / scale).sum()
+    It halves a number's step whenever its slope changes sign, and so closes in on a kink as on a
+    smooth peak. It treats each number apart, so markets do not mix.
+    """
+    scheduled, r = problem.market.scheduled, problem.market.r
+    optimiser = optax.rprop(0.25, min_step_size=1e-9, max_step_size=2.0)
+    least = jnp.where(is_used, scheduled.low, scheduled.high)
 
     def step(
         state: tuple[Plan, optax.OptState], _: None
     ) -> tuple[tuple[Plan, optax.OptState], None]:
         plan, moments = state
-        slopes = jax.tree.map(jnp.multiply, jax.grad(loss)(plan), unit)
-        moves, moments = optimiser.update(slopes, moments)
+        by_cut, by_size = profit_slopes(problem, terms.db_bears_risk, *plan.unfold(problem))
+        losses = Plan(-(by_cut + by_size) / r, -by_size / r)
+        moves, moments = optimiser.update(losses, moments)
         cuts, margins = jax.tree.map(
             lambda x, move, size: x + move.astype(x.dtype) * size, plan, moves, unit
         )
-        cuts = jnp.sort(cuts, axis=1).clip(scheduled.low, scheduled.high)
-        cuts = cuts.at[:, :1].set(jnp.where(terms.may_decline, cuts[:, :1], scheduled.low))
-        return (Plan(cuts, margins.clip(min=0)), moments), None
+        plan = Plan(jnp.sort(cuts.clip(least, scheduled.high), axis=1), margins.clip(min=0))
+        return (_from_low(plan, problem, terms.may_decline), moments), None
 
-    (plan, _), _ = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)
-    # Reservations must rise with the type, or devices would not take their items.
-    _, reservations = plan.unfold(problem)
-    return plan._replace(margins=plan.margins + (lax.cummax(reservations, axis=1) - reservations))
+    return lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0]

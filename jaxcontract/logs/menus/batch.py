@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.core import Tracer
 
-from jaxcontract.logs.groups import with_groups
+from jaxcontract.logs.groups import describe_group, with_groups
 from jaxcontract.logs.tally import Floats
 from jaxcontract.model.market import Market, checked, has_valid_prices
 from jaxcontract.model.terms import ADVICE, MENUS, PRICES, PROFITS, Status
@@ -42,6 +43,10 @@ class Prices:
 def price_arrays(given: Mapping[str, PyTree]) -> dict[str, Floats]:
     """Some prices as a user gave them, in float64."""
     market = checked(Market(**given))
+    if any(isinstance(getattr(market, name), Tracer) for name in given):
+        raise InputError(
+            "Lists from logs are NumPy's, so they cannot be traced. Pass arrays of prices."
+        )
     return {name: np.asarray(getattr(market, name), float) for name in given}
 
 
@@ -111,3 +116,13 @@ class Outcomes:
         alike = [name for name in ("risk", *PRICES) if table[name].nunique() == 1]
         more = f"\n… and {len(table) - _SHOWN_ROWS:,} more" * (len(table) > _SHOWN_ROWS)
         return f"{title}\n{frame_text(table.drop(columns=alike)[:_SHOWN_ROWS])}{more}"
+
+
+def require_one_each(outcomes: Outcomes) -> None:
+    """To be shown, each group needs one list, at valid prices."""
+    if np.size(outcomes.status) != len(outcomes.groups):
+        raise InputError("Only one list can be shown for each group. Give one set of prices.")
+    for group in np.flatnonzero(outcomes.status):
+        status = Status(np.ravel(outcomes.status)[group])
+        which = describe_group(outcomes.groups, group, " for ")
+        raise InputError(f"The list{which} has the status {status}: {ADVICE[status]}.")

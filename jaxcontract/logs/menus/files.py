@@ -1,7 +1,7 @@
 """A price list as a table that a person can edit: a row for each item, with its risk and prices."""
 
 import math
-import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,8 +16,9 @@ from jaxcontract.logs.tally import Places
 from jaxcontract.model.terms import MENUS, PRICES, RISKS
 from jaxcontract.results.export import export_table
 from jaxcontract.settings.parameters import nearest_parameter
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, OptionError
 from jaxcontract.tables.cells import Table, find_column, to_table
+from jaxcontract.tables.labels import to_series
 from jaxcontract.tables.read import read_cells
 from jaxcontract.tables.request import Request, normalised
 
@@ -31,7 +32,7 @@ _REQUEST = Request(
     noun="price",
     row="item",
     numbers=(*MENUS, *PRICES),
-    words={"risk": RISKS},
+    words={"risk": (*RISKS, "")},
     nearest=_nearest_price,
 )
 
@@ -66,34 +67,40 @@ def write_list(menu: Any, groups: pd.DataFrame, file: str | Path, *, overwrite: 
 def read_list(source: pd.DataFrame | Path, by: Sequence[str]) -> SimpleNamespace:
     """Shaped like a `FittedMenu`, without the prices that it lacks.
 
-    If it has columns for all the names `by`, they make its groups.
+    Its columns that have one of the names `by` make its groups.
     """
     try:
         cells = read_cells(source, _REQUEST)
         for name in MENUS:
             find_column(cells, name, "the items of a price list")
         table = to_table(cells, _REQUEST)
-    except InputError as error:
-        if not re.search("--(decimal|encoding|sheet)", str(error)):
-            raise
+    except OptionError as error:
         raise InputError(
             f"{error} But those options are for the log. Save the list alone, as xlsx."
         ) from None
     _check_items(table)
     groups, members = _groups(table, by, cells.source)
-    _refuse_several_lists(table, members)
+    for each in members:
+        _refuse_several_lists(table, each, by)
 
     longest = max(map(len, members))
     rows = np.array([np.pad(each, (0, longest - len(each)), "edge") for each in members])
     fields: dict[str, Any] = {name: table.columns[name][rows] for name in MENUS}
     for name in PRICES.keys() & table.columns.keys():
         values = np.array([_only_value(table, name, each) for each in members])
-        if not np.isnan(values).any():
+        if not np.isnan(values).all():
             fields[name] = values
+            for group in np.flatnonzero(np.isnan(values)):
+                raise InputError(
+                    f"{table.locate(name, members[group][0])}: this list has no {name}. Fill it in."
+                )
     if not len(groups.columns):
         fields = {name: each[0] for name, each in fields.items()}
-    if "risk" in table.columns:
-        fields["risk"] = RISKS[int(_only_value(table, "risk", np.concatenate(members)))]
+    if (
+        "risk" in table.columns
+        and (risk := _only_value(table, "risk", np.concatenate(members))) >= 0
+    ):
+        fields["risk"] = RISKS[int(risk)]
     return SimpleNamespace(**fields, groups=groups)
 
 
@@ -127,22 +134,48 @@ def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame,
     return find_groups(found)
 
 
-def _refuse_several_lists(table: Table, members: list[Places]) -> None:
+def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None:
     """Joined into one, the lists of several groups would give a wrong answer that looks right."""
-    numbers = [label for name, label in table.labels.items() if normalised(name) == "item"]
-    for rows in members if numbers else ():
-        own = tidied(numbers[0]).take(rows).to_pandas()
-        if (is_repeat := (own.duplicated() & own.notna()).to_numpy()).any():
+    known = {normalised(each) for place, name in enumerate(by) for each in spellings(name, place)}
+    labels = {
+        name: to_series(tidied(label).take(rows))
+        for name, label in table.labels.items()
+        if normalised(name) not in known
+    }
+    numbers = next((labels.pop(name) for name in list(labels) if normalised(name) == "item"), None)
+    is_repeat = (
+        np.zeros(len(rows), bool)
+        if numbers is None
+        else (numbers.duplicated() & numbers.notna()).to_numpy()
+    )
+    starts_again = is_repeat | (np.diff(table.columns["reservation"][rows], prepend=0) < 0)
+    for name, label in labels.items():
+        is_new = ~label.duplicated().to_numpy()
+        # A name for each item is no group.
+        is_group = label.notna().all() and (is_repeat.any() or not is_new.all())
+        if is_group and starts_again.any() and is_new[starts_again].any():
             raise InputError(
-                f"{table.locate('reservation', rows[is_repeat.argmax()])}: item "
-                f"{own[is_repeat].iloc[0]} comes twice. If the table has a list for each group, "
-                "read the log in the same groups (by=, or --by). Otherwise number the items apart."
+                f"{table.locate('reservation', rows[(starts_again & is_new).argmax()])}: another "
+                f"list seems to begin here, for another {name}. Read the log in the same groups "
+                f"(by=, or --by), or remove the column {name} if this is one list."
             )
+        if by and len(rows) > 1 and label.nunique() == 1 and label.notna().all():
+            warnings.warn(
+                f"The list is for {name} = {label[0]}, but the log is not in groups by {name}, so "
+                "that is ignored.",
+                stacklevel=4,
+            )
+    if numbers is not None and is_repeat.any():
+        raise InputError(
+            f"{table.locate('reservation', rows[is_repeat.argmax()])}: item "
+            f"{numbers[is_repeat].iloc[0]} comes twice in one list. Give each a number of its own."
+        )
 
 
 def _only_value(table: Table, name: str, rows: Places) -> float:
     """An item that was added by hand may leave it blank."""
     values = table.columns[name].astype(float)
+    values[(values == len(RISKS)) & (name == "risk")] = np.nan
     rows = rows[~np.isnan(values[rows])]
     if len(odd := rows[values[rows] != values[rows[:1]]]):
         raise InputError(

@@ -10,8 +10,8 @@ from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.numerics.pytree import PyTree
 
-_TIE = 1e-11
-"""The share of an item's amounts of money that counts as rounding."""
+TIE, TIE_IN_A_TABLE = 1e-11, 1e-9
+"""The share of an item's money that counts as rounding. A spreadsheet may keep only ten digits."""
 _ROWS_AT_ONCE = 2**16
 
 
@@ -37,13 +37,19 @@ class Offer(NamedTuple):
     db_bears_risk: bool
     periods: Periods
     """The device expects their bursts."""
+    tie: float = TIE
 
     @classmethod
     def priced(
-        cls, lowest: Floats, reservation: Floats, prices: Market, risk: bool, periods: Periods
+        cls,
+        lowest: Floats,
+        reservation: Floats,
+        prices: Market,
+        db_bears_risk: bool,
+        periods: Periods,
     ) -> Self:
         """With the highest fees at which each item's `lowest` type takes it."""
-        free = cls(reservation, np.zeros_like(reservation), prices, risk, periods)
+        free = cls(reservation, np.zeros_like(reservation), prices, db_bears_risk, periods)
         own, next_type = free.value(lowest, reservation), free.value(lowest[1:], reservation[:-1])
         rents = np.cumsum(np.append(prices.min_profit, next_type - own[:-1]))
         return free._replace(fee=own - rents)
@@ -55,7 +61,7 @@ class Offer(NamedTuple):
     def favourite(self, xi: Floats) -> Places:
         """The item that each type takes, or −1 if it declines."""
         kept = self.value(xi[:, None], self.reservation) - self.fee
-        slack = _TIE * (float(self.prices.r) * self.reservation + np.abs(self.fee))
+        slack = self.tie * (float(self.prices.r) * self.reservation + np.abs(self.fee))
         enough = np.maximum((kept - slack).max(axis=1), float(self.prices.min_profit))
         is_good = kept + slack >= enough[:, None]
         return np.where(is_good, np.arange(len(self.fee)), -1).max(axis=1)

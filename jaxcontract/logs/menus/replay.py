@@ -1,6 +1,7 @@
 """What any price list earns on any log."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcontract.logs.groups import describe_group, group_keys, no_groups
+from jaxcontract.logs.groups import describe_group, match_groups, no_groups
 from jaxcontract.logs.log import Log, check_log
 from jaxcontract.logs.menus.batch import (
     Outcomes,
@@ -18,12 +19,12 @@ from jaxcontract.logs.menus.batch import (
     price_arrays,
 )
 from jaxcontract.logs.menus.files import read_list
-from jaxcontract.logs.menus.offer import Offer
+from jaxcontract.logs.menus.offer import TIE, TIE_IN_A_TABLE, Offer
 from jaxcontract.logs.read import as_source
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.model.market import Market
-from jaxcontract.model.terms import MENUS, PRICES, RISKS, Status
-from jaxcontract.numerics.pytree import Real, as_arrays, common_shape
+from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MENUS, PRICES, RISKS, Status
+from jaxcontract.numerics.pytree import Real, common_shape
 from jaxcontract.system.errors import InputError, check_choice
 from jaxcontract.tables.request import normalised
 
@@ -88,8 +89,15 @@ def replay(
         62.55
     """
     check_log(log)
+    tie = TIE
     if isinstance(menu, pd.DataFrame | str | os.PathLike):
-        menu = read_list(as_source(menu, "price list"), log.by)
+        menu, tie = read_list(as_source(menu, "price list"), log.by), TIE_IN_A_TABLE
+    if getattr(menu, "policy", CONTRACTS[0]) not in (*CONTRACTS, FINITE_MENU):
+        warnings.warn(
+            f"Under {menu.policy} the device is given its reservation, but a replay lets it choose "
+            "among them all. So this is not what that policy would earn.",
+            stacklevel=2,
+        )
     keywords = {"r": r, "s": s, "w": w, "c": c, "min_profit": min_profit}
     given = price_arrays({name: each for name, each in keywords.items() if each is not None})
     items = _items(menu)
@@ -112,14 +120,15 @@ def replay(
     prices, count = Prices(given | carried, (len(lists), *batch)), items["fee"].shape[-1]
     answers = blank_answers(prices, count)
     answers |= {name: for_groups(each, (count,)).copy() for name, each in items.items()}
+    reasons = for_groups(np.asarray(getattr(menu, "status", 0)))
     for place, own in prices.valid():
         reservation, fee = (answers[name][place] for name in MENUS)
         if np.isnan(fee).all():  # it was made for an invalid market
-            answers["status"][place] = Status.INVALID_DEMAND
+            answers["status"][place] = reasons[place] or Status.INVALID_DEMAND
             continue
         order = np.lexsort((-np.arange(count), -fee, reservation))
         offer = Offer(
-            reservation[order], fee[order], Market(**own), risk == "db", log.parts[place[0]]
+            reservation[order], fee[order], Market(**own), risk == "db", log.parts[place[0]], tie
         )
         for name, value in offer.realised(offer.firsts())._asdict().items():
             answers[name][place] = value[order.argsort()] if np.ndim(value) else value
@@ -132,8 +141,10 @@ def _items(menu: Any) -> dict[str, Floats]:
             f"A price list needs .reservation and .fee, which a {type(menu).__name__} lacks. Give "
             "what fit_menu or finite_menu returned, a DataFrame, or the path of a table."
         )
-    given = as_arrays({name: np.asarray(getattr(menu, name)) for name in MENUS})
-    reservation, fee = (np.array(given[name], float, ndmin=1) for name in MENUS)
+    try:
+        reservation, fee = (np.array(getattr(menu, name), float, ndmin=1) for name in MENUS)
+    except (TypeError, ValueError):
+        raise InputError("A list's reservation and fee must be arrays of numbers.") from None
     if reservation.shape != fee.shape or not 1 <= fee.shape[-1] <= _MOST_ITEMS:
         raise InputError(
             f"A price list has from 1 to {_MOST_ITEMS:,} items, each with a reservation and a fee, "
@@ -175,11 +186,16 @@ def _lists_for(log: Log, groups: pd.DataFrame) -> Places:
             "groups. Read it with the same by= (--by)."
         )
     own = log.groups[[spelt[normalised(name)] for name in groups]]
-    places, keys = {key: place for place, key in enumerate(group_keys(groups))}, group_keys(own)
-    for group, key in enumerate(keys):
-        if key not in places:
-            raise InputError(
-                f"There is no price list for {describe_group(own, group)}. Add one, or remove "
-                "those rows from the log."
-            )
-    return np.array([places[key] for key in keys])
+    places = match_groups(own, groups)
+    for group in np.flatnonzero(places < 0):
+        raise InputError(
+            f"There is no price list for {describe_group(own, group)}. Add one, or remove those "
+            "rows from the log."
+        )
+    if len(unused := np.setdiff1d(range(len(groups)), places)):
+        warnings.warn(
+            f"The log has no rows with {describe_group(groups, unused[0])}, so those items are not "
+            "used" + f", nor those of {len(unused) - 1:,} more groups" * (len(unused) > 1) + ".",
+            stacklevel=3,
+        )
+    return places

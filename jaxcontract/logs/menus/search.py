@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array, Device, lax
 from jax.stages import Lowered
 
-from jaxcontract.analysis.finite.observed import FEW_ITEMS, Outline, Steps, best_list
-from jaxcontract.analysis.finite.steps import Terms
+from jaxcontract.analysis.finite.observed import Outline, Steps, best_observed_list
+from jaxcontract.analysis.finite.steps import Terms, room_for
 from jaxcontract.engine.compiler import Kernel, Tier
 from jaxcontract.model.market import Market
-from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.system.machine import usable_cores
 
@@ -33,13 +32,13 @@ def cases_at_once(device: Device, room: int) -> int:
 
 def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
     """The steps of each case, in order, as NumPy arrays of length `items`."""
-    device, room = jax.local_devices()[0], FEW_ITEMS if items <= FEW_ITEMS else MOST_ITEMS
+    device, room = jax.local_devices()[0], room_for(items)
     size = cases_at_once(device, room)
     shared = jax.tree.map(np.bool_, terms), np.int32(items)
 
     def program(batch: Case, terms: Terms, items: Array) -> Steps:
         def one(case: PyTree) -> Steps:
-            return best_list(case[0], Market(**case[1]), terms, items, room)
+            return best_observed_list(case[0], Market(**case[1]), terms, items, room)
 
         return jax.vmap(one)(batch) if size > 1 else lax.map(one, batch)
 

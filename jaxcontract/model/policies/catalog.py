@@ -4,8 +4,8 @@ from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.fixed_reservation import FixedReservation
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.policies.screening import Screening
-from jaxcontract.model.terms import POLICIES, RISKS
-from jaxcontract.system.errors import check_choice
+from jaxcontract.model.terms import FINITE_MENU, POLICIES, RISKS
+from jaxcontract.system.errors import InputError, check_choice
 
 
 def contract(db_bears_risk: bool) -> Rule:
@@ -31,6 +31,11 @@ def no_sharing(db_bears_risk: bool) -> Rule:
 
 def rule_for(policy: str, risk: str) -> Rule:
     """Each name in `POLICIES` is that of a function here."""
+    if isinstance(policy, str) and policy == FINITE_MENU:
+        raise InputError(
+            "finite_menu is a policy of sweeps alone. For a market, call finite_menu(market, "
+            "items=3), or run `jaxcontract menu --items 3`."
+        )
     check_choice("policy", policy, POLICIES)
     check_choice("risk", risk, RISKS)
     return globals()[policy](risk == "db")

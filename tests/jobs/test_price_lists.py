@@ -1,0 +1,117 @@
+"""Price lists as a policy of sweeps."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from matplotlib import pyplot
+
+import jaxcontract as jc
+from jaxcontract.jobs.audit import audit
+from jaxcontract.jobs.audit_rows import RowAuditor
+from tests import oracle
+from tests.analysis.test_finite_menu import best_two_items
+from tests.helpers import command
+from tests.oracle.market import Market
+
+slow = pytest.mark.slow
+pytestmark = pytest.mark.kernels("lists")
+
+BEST = [[24.8404, 31.9568, 33.0479, 33.8022], [15.9335, 28.5628, 30.8327, 31.9227]]
+SPEC = {"policy": "finite_menu", "risk": ["db", "wsd"], "items": [1, 2, 3, 5]}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    return jc.sweep(SPEC, tmp_path_factory.mktemp("lists") / "out", menus=True)
+
+
+def test_the_tabulated_optima_with_each_type_at_its_favourite(results):
+    np.testing.assert_allclose(results.to_xarray()["db_profit"], BEST, atol=1e-4)
+    table = results.to_pandas()
+    assert table["cutoff"].isna().all() and list(table)[6:9] == ["risk", "policy", "items"]
+    for setting, xi, reservation, fee in zip(
+        table.to_dict("records"), *results.menus(), strict=True
+    ):
+        kept = (
+            Market({"risk": setting["risk"]}).profits(xi[:, None], reservation - xi[:, None])[1]
+            - fee
+        )
+        assert len(set(reservation)) == setting["items"] and kept[0, 0] == pytest.approx(
+            0, abs=1e-9
+        )
+        np.testing.assert_allclose(kept.diagonal(), kept.max(axis=1), atol=1e-9)
+
+
+def test_they_plot(results):
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in jc.plot(results).lines], BEST, atol=1e-4
+    )
+    steps, points = jc.plot(results, row=2)
+    assert [np.ptp(line.get_ydata()) for line in steps.lines] == [0] * 3 and len(points.lines) == 3
+    pyplot.close("all")
+
+
+def test_items_are_empty_under_other_policies(results):
+    table = pd.DataFrame({"policy": ["finite_menu", "contract"] * 2, "items": [3, None, 2, 9]})
+    found = jc.sweep(table, menus=True)
+    assert found.to_arrow()["items"].to_pylist() == [3, None, 2, None]
+    again = jc.sweep(found.settings(), menus=True).to_pandas()["db_profit"]
+    assert again.tolist() == pytest.approx([33.0479, 31.4254, 31.9568, 31.4254], abs=1e-4)
+
+
+@slow
+def test_they_verify_unless_they_were_changed(results):
+    assert command("verify", results.folder).stdout.startswith("Rows checked: 8 of 8 passed")
+    table, auditor = results.to_arrow(), RowAuditor(results.options)
+    frame = table.to_pandas()
+    top = frame["fee"].map(lambda fee: fee + 0.5 * (fee == fee[-1]))
+    for check, changes in {
+        "solved_again": {"db_profit": frame["db_profit"] * 0.998},
+        "item_count": {"items": frame["items"].clip(upper=2)},
+        "incentive_compatibility": {"fee": top},
+    }.items():
+        changed = pa.Table.from_pandas(frame.assign(**changes), table.schema)
+        assert max(figures[check].max() for _, figures in auditor.check(changed)) > 1, check
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_wide_settings_against_brute_force(dtype):
+    settings = oracle.wide_settings(90, seed=11).assign(policy="finite_menu", min_profit=0.0)
+    found = jc.sweep(settings.merge(pd.DataFrame({"items": [2, 8]}), how="cross"), dtype=dtype)
+    table = found.to_pandas()
+    assert found.counts["ok"] >= (180 if dtype == "float64" else 150) and audit(found, sample=30).ok
+    two, eight = table["db_profit"].where(table["status"] == "ok").to_numpy().reshape(-1, 2).T
+    with np.errstate(all="ignore"):
+        best = np.array(
+            [best_two_items(each.dropna().to_dict()) for _, each in settings.iterrows()]
+        )
+    assert not (two < 0.999 * best).any() and not (eight < 0.9999 * two).any()
+
+
+@slow
+def test_one_item_for_a_lowest_type_far_below_the_others():
+    settings = oracle.wide_settings(500, seed=21).assign(risk="wsd", min_profit=0.0)
+    found = jc.sweep(settings.assign(policy="finite_menu", items=1)).to_pandas()["db_profit"]
+    for profit, (_, setting) in zip(found, settings.iterrows(), strict=True):
+        # Every type pays the lowest one's value, which is greatest at its centralized margin.
+        market = Market(setting.dropna().to_dict())
+        margin = market.top_reservation - market.high
+        best = market.profits(np.array(market.low), np.array(margin))[0]
+        assert profit == pytest.approx(best, rel=1e-5, abs=1e-9), setting
+
+
+@slow
+def test_many_items_on_a_cluster_and_resumed(tmp_path):
+    spec = {"policy": "finite_menu", "items": [8, 9, 32], "w": [0.5, 0.9]}
+    first = jc.sweep(spec, tmp_path / "out", workers=2).to_pandas()
+    assert first["status"].tolist() == ["ok", "invalid_prices"] * 3
+    assert (np.diff([33.8022, *first["db_profit"][::2], 34.3695]) > 0).all()
+    (tmp_path / "out" / "part-000000.parquet").unlink()
+    assert jc.sweep(spec, tmp_path / "out").to_pandas().equals(first)
+
+
+def test_the_menu_command_leads_to_a_sweep():
+    refused = command("menu", "--items", "3", "w=0.3,0.4", status=2)
+    assert refused.stderr.endswith("jaxcontract sweep policy=finite_menu items=3 w=0.3,0.4\n")
