@@ -102,7 +102,12 @@ def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Pat
         if name in ("policy", "items"):
             raise InputError(f"This command finds a price list of --items M. Leave {name}= out.")
     many = ["policy=finite_menu", f"items={options['items']}", *(assignments or ())]
-    _, settings = one_market(assignments, remedy=f"For many: jaxcontract sweep {' '.join(many)}")
+    remedy = f"For many: jaxcontract sweep {' '.join(many)}"
+    if options["may_decline"]:
+        remedy = (
+            "A sweep serves every type, so for many use Python's finite_menu(may_decline=True)."
+        )
+    _, settings = one_market(assignments, remedy=remedy)
     market, words = load_market(settings)
     search = partial(jc.finite_menu, market, risk=words["risk"], **options)
 

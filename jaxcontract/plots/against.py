@@ -1,6 +1,6 @@
 """Differences between rows that are alike but for one column."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,31 +21,72 @@ def parse_against(against: str | Mapping[str, object] | None) -> Mapping[str, ob
     raise InputError(f"against takes one NAME=VALUE, such as policy=no_sharing, not {against!r}.")
 
 
-def differences(rows: Selection, name: str, value: object, result: str) -> tuple[Selection, object]:
-    """The other rows, each less its like among those with `value`. Also returns that as stored."""
+def differences(
+    rows: Selection, name: str, value: object, result: str, *, keeps_base: bool
+) -> tuple[Selection, object]:
+    """Each row less its like among those with `value`. Also returns that value as it is stored."""
     is_base = rows.matching(name, value)
-    base, others = rows.table[is_base], rows.table[~is_base]
-    # A parameter that those rows do not use, such as `items`, cannot tell them apart.
-    keys = [each for each in rows.swept if each != name and base[each].notna().any()]
-    keys = [each for each in keys if each not in rows.labels]
-    subtracted = base.drop_duplicates(keys) if keys else base[:1]
-    found = others[keys].merge(
-        subtracted[[*keys, result]],
-        how="left" if keys else "cross",
-        on=keys or None,
-        indicator=True,
+    base, others = rows.table[is_base], rows.table if keeps_base else rows.table[~is_base]
+    # What a compared label brings along, as a site does its demand, cannot tell rows apart.
+    own = [each for each in rows.swept if each != name]
+    own = [each for each in own if not (name in rows.labels and _follows(rows.table, each, name))]
+    parameters, labels = (
+        [each for each in own if (each in rows.labels) == side] for side in (False, True)
     )
-    alone = int((found["_merge"] != "both").sum())
-    if alone == len(others):
-        raise InputError(
-            f"No other row is like one with {name} = {value} in all else, so there is nothing to "
-            f"compare. Sweep {name} across the same settings, as in policy=contract,no_sharing."
+    theirs = pd.Series(np.nan, others.index, base[result].dtype)
+    has_like = pd.Series(False, others.index)
+    # Nor can a parameter that either side does not use, such as `items`.
+    usable = [each for each in parameters if base[each].notna().any()]
+    patterns = others[usable].notna().to_numpy() @ 2 ** np.arange(len(usable))
+    for _, part in others.groupby(patterns):
+        keys = [each for each in usable if part[each].notna().all()]
+        found = _likes(part, base, keys, labels, result, f"{name} = {value}")
+        theirs[part.index], has_like[part.index] = (
+            found[result].to_numpy(),
+            found["_merge"].to_numpy() == "both",
         )
-    own, theirs = others[result].to_numpy(), found[result].to_numpy()
+    if not has_like.drop(base.index, errors="ignore").any():
+        raise InputError(
+            f"No other row is like one with {name} = {value} in all its other parameters, so there "
+            "is nothing to compare. Cross the same settings with two values, as in "
+            "policy=contract,no_sharing."
+        )
+    ours = others[result]
     # A difference within the solver's tolerance has no sign, and must not draw a break-even line.
-    noise = TOLERANCES[own.dtype.name].money * np.maximum(np.abs(own), np.abs(theirs))
-    table: pd.DataFrame = others.assign(
-        **{result: np.where(abs(own - theirs) <= noise, 0, own - theirs)}
+    noise = TOLERANCES.get(ours.dtype.name, TOLERANCES["float64"]).money * np.maximum(
+        ours.abs(), theirs.abs()
     )
+    table = others.assign(**{result: (ours - theirs).mask((ours - theirs).abs() <= noise, 0)})
+    alone = int((theirs.isna() & ours.notna()).sum())
     notes = [f"{alone:,} row{'s' * (alone > 1)} with nothing to compare, left blank"] * bool(alone)
     return replace(rows, table=table, notes=[*rows.notes, *notes]), base[name].iloc[0]
+
+
+def _follows(table: pd.DataFrame, column: str, name: str) -> bool:
+    """Whether `name` alone decides the column's value."""
+    return len(table.drop_duplicates([column, name])) == len(table.drop_duplicates(name))
+
+
+def _likes(
+    rows: pd.DataFrame,
+    base: pd.DataFrame,
+    keys: list[str],
+    labels: Sequence[str],
+    result: str,
+    which: str,
+) -> pd.DataFrame:
+    """The row of `base` for each. Labels count only where the parameters leave a doubt."""
+    for names in (keys, [*keys, *labels]):
+        distinct = base[[*names, result]].drop_duplicates()
+        if not names:
+            found = rows[names].merge(distinct, how="cross", indicator=True)
+        elif distinct.merge(rows[names].drop_duplicates()).duplicated(names).any():
+            continue
+        else:
+            found = rows[names].merge(distinct, how="left", on=names, indicator=True)
+        if len(found) == len(rows):
+            return found
+    raise InputError(
+        f"Several rows with {which} differ in {result} and in nothing that the others have, so it "
+        "is not clear which to subtract. Keep the columns that tell them apart, or hold one."
+    )

@@ -49,12 +49,13 @@ def selection_of(results: Results, found: pa.Table) -> Selection:
             found = found.set_column(at, name, printed(found[name]))
     table = without_doubtful(found.to_pandas(), OUTPUTS)
     derived = derived_bounds(results, table["row"].to_numpy())
+    given = [name for name in parameter_names(results.columns) if not np.all(derived.get(name))]
     ranges = [each for axis in axes for each in axis.get("ranges", [axis])]
     return Selection(
         table=table,
         times=times,
-        given=[name for name in parameter_names(results.columns) if not np.all(derived.get(name))],
-        swept=[name for axis in axes for name in axis_names(axis)],
+        given=given,
+        swept=[name for axis in axes for name in axis_names(axis) if name in (*given, *labels)],
         labels=labels,
         sampled=[name for axis in axes if "samples" in axis for name in axis_names(axis)],
         log_axes=frozenset(each["name"] for each in ranges if each.get("log") and each["from"] > 0),

@@ -15,13 +15,18 @@ from jaxcontract.plots.words import phrase, value_words
 from jaxcontract.settings.parameters import NUMBERS
 
 _MOST_CROSSINGS = 6
+_WHOLE = ("items", "sample", "resample")
 
 
 def split_by(table: pd.DataFrame, names: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """Each part with its keys, but for those that it does not use."""
     if not names:
         return [({}, table)]
     found = table.groupby(names, sort=False, dropna=False)
-    return [(dict(zip(names, keys, strict=True)), part) for keys, part in found]
+    return [
+        ({name: key for name, key in zip(names, keys, strict=True) if not pd.isna(key)}, part)
+        for keys, part in found
+    ]
 
 
 def describe(keys: Mapping[str, object], bare: Collection[str] = ()) -> str:
@@ -38,7 +43,11 @@ def draw_lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> l
     colors = [keys for keys, _ in split_by(view.table, colored)]
     handles: list[Line2D] = []
     for keys, part in split_by(table, names):
-        place = colors.index({name: keys[name] for name in colored}) if colored else len(handles)
+        place = (
+            colors.index({name: keys[name] for name in colored if name in keys})
+            if colored
+            else len(handles)
+        )
         style = line_style(keys["policy"] if colored == ["policy"] else place, keys.get("risk"))
         if view.is_scatter or not is_numeric:
             size = float(np.clip(70 / len(table) ** 0.5, 1.5, 7))
@@ -55,8 +64,8 @@ def draw_lines(ax: Axes, view: View, table: pd.DataFrame, names: list[str]) -> l
         texts = [value_words(x, each) for each in categories[shown]]
         ax.set_xticks(shown, texts, rotation=30, ha="right", rotation_mode="anchor", **PLAIN)
     if view.is_difference:
-        _mark_zero(ax, handles, is_numeric and not view.is_scatter)
-    if x in ("items", "sample") and is_numeric:
+        _mark_zero(ax, handles, is_numeric and not view.is_scatter and x not in _WHOLE)
+    if x in _WHOLE and is_numeric:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.autoscale_view()
     tidy(ax)

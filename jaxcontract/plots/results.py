@@ -99,7 +99,7 @@ def draw(
             notes.append(f"{blank:,} row{'s' * (blank > 1)} not ok, left blank")
     if not (is_frame or results.is_finished):
         notes.append(f"unfinished: {len(results):,} of {results.total_rows:,} rows")
-    title = textwrap.fill("; ".join(notes), 80)
+    title = textwrap.fill("; ".join(notes), 64 if len(panels) == 1 else 80)
     if len(panels) == 1:
         panels[0].set_title(title, fontsize="medium", **PLAIN)
     elif title and isinstance(target, Figure):

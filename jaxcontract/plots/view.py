@@ -1,7 +1,7 @@
 """Deciding what a picture shows: its axes, its lines or panels, and what it holds fixed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -48,7 +48,11 @@ def choose_view(rows: Selection, choices: Choices) -> View:
     value = color or rows.values[0]
     value_label, compared = axis_label(value), []
     for name, base in choices.against.items():
-        rows, base = differences(rows, name, base, value)
+        # On an axis, that value's own rows are the zeros between their neighbours.
+        is_axis = name not in (*WORDS, *rows.labels, *rows.held, *choices.fixed)
+        rows, base = differences(
+            rows, name, base, value, keeps_base=is_axis and rows.table[name].nunique() > 2
+        )
         value_label += f"\nless that with {phrase(name, base)}"
         compared = [name] * (rows.table[name].nunique() == 1)
     for name in choices.fixed.keys() - rows.held.keys():
@@ -58,6 +62,7 @@ def choose_view(rows: Selection, choices: Choices) -> View:
 
     x, y, groups = _axes(rows, x, y, wants_lines, prefers_result=x is not None and color is None)
     drawn = [name for name in (x, y) if name]
+    rows = _across_unused(rows, [name for name in drawn if name in rows.given])
     rows, groups = _set_apart(rows, drawn, groups, is_map=y is not None)
     table = rows.table
     has_repeats = table.duplicated([*drawn, *groups]).any() if drawn else len(table) > 1
@@ -112,6 +117,8 @@ def _axes(
     second = next((name for name in numbers if name != x), None)
     if x is not None and is_number(x) and y is None and second is not None:
         is_grid = not rows.varying(rows.sampled) and _is_grid(table, [x, second], groups)
+        # Rows in which more varies than those two are markets, and no grid to map.
+        is_grid &= not (wants_lines or prefers_result) or len(numbers) == 2
         if is_grid and wants_lines and table[second].nunique() <= MOST_LINES:
             groups.append(second)
         elif is_grid or not (wants_lines or prefers_result):
@@ -121,6 +128,23 @@ def _axes(
             f"A map needs two numeric parameters, not {x} and {y}. For lines, give a result as y."
         )
     return x, y, groups
+
+
+def _across_unused(rows: Selection, drawn: list[str]) -> Selection:
+    """A row that lacks a drawn parameter, as a contract does `items`, holds at every value."""
+    table = rows.table
+    for name in drawn:
+        is_unused = table[name].isna() & (table["status"] == "ok")
+        if is_unused.any() and len(values := table[[name]].dropna().drop_duplicates()):
+            unused = (
+                table[is_unused]
+                .drop(columns=name)
+                .drop_duplicates([each for each in rows.swept if each != name] or None)
+            )
+            table = pd.concat(
+                [table[~is_unused], unused.merge(values, how="cross")], ignore_index=True
+            )
+    return replace(rows, table=table)
 
 
 def _set_apart(
@@ -134,14 +158,28 @@ def _set_apart(
     def places(*more: str) -> int:
         return len(rows.table.drop_duplicates([*drawn, *groups, *more]))
 
+    def is_crossed(name: str) -> bool:
+        """Each of its values goes with the same values of the other numbers, by and large."""
+        rest = [each for each in _numbers(rows) if each != name and each not in rows.labels]
+        without = len(rows.table.drop_duplicates([*drawn, *groups, *rest]))
+        return len(rows.table.drop_duplicates([*drawn, *groups, *rest, name])) >= 1.5 * without
+
+    labels = sorted(
+        rows.varying([each for each in rows.swept if each in rows.labels]),
+        key=lambda name: rows.table[name].nunique(),
+    )
+    for name in labels[:1] if drawn and not is_map else []:  # such as the site of many resamples
+        count = rows.table[name].nunique()
+        if name not in drawn and count <= MOST_LINES and places(name) >= 1.5 * places():
+            groups = [*groups, name]
     for name in reversed(_numbers(rows) if drawn else []):
-        if name in (*drawn, *groups) or places(name) < 1.5 * places():
+        if name in (*drawn, *groups) or not is_crossed(name):
             continue
         values = rows.table[name].drop_duplicates().dropna().sort_values()
         parts = len(rows.table.drop_duplicates([*groups, name]))
         if len(values) <= MOST_LINES and (not is_map or parts <= _MOST_PANELS):
             groups = [*groups, name]
-        elif is_map and places(name) > len(values) * places() / 2:
+        elif is_map:
             rows = rows.holding(name, values.iloc[(len(values) - 1) // 2])
     return rows, groups
 

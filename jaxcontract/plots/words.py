@@ -46,15 +46,15 @@ def axis_label(column: str) -> str:
     return f"{meaning(column)} ({column})" if column in (*NUMBERS, *OUTPUTS) else meaning(column)
 
 
-def value_words(column: str, value: object) -> str:
+def value_words(column: str, value: object, digits: int = 10) -> str:
     if column == "risk":
         return RISK_WORDS[str(value)]
-    return str(value).replace("_", " ") if column in WORDS else brief(value, 10)
+    return str(value).replace("_", " ") if column in WORDS else brief(value, digits)
 
 
 def phrase(column: str, value: object, *, spelt_out: bool = False) -> str:
     """For a legend or a title, such as "wholesale price w = 0.4"."""
-    words = value_words(column, value)
+    words = value_words(column, value, 6 if spelt_out else 10)
     if spelt_out and column == "risk":
         return f"{words} (risk = {value})"
     if column in NUMBERS:

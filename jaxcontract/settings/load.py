@@ -103,6 +103,11 @@ def _from_table(source: "pd.DataFrame | Path", request: Request, extra: Spec) ->
         found = to_table(cells, with_items)
     if ITEMS in found.columns:
         check_items(found.columns[ITEMS], is_used, partial(found.locate, ITEMS))
+    if is_used.any() and "may_decline" in map(normalised, found.labels):
+        raise InputError(
+            f"{cells.source}: may_decline is no parameter, since a sweep's price lists serve every "
+            "type. Use finite_menu(market, may_decline=True), or rename the column."
+        )
     warn_of_folders(source, found, request)
     table = TableRows(found.columns, found.labels)
     for name in extra:

@@ -25,6 +25,7 @@ def cli(tmp_path, monkeypatch, capfd):
     return call
 
 
+@pytest.mark.slow
 def test_a_fit_goes_into_a_sweep(cli, tmp_path):
     cli(f"fit LOG {COLUMNS} --by site --resamples 2 --out demand.csv --plot fit.svg")
     swept = pd.read_csv(io.StringIO(cli("sweep demand.csv w=0.4,0.5").out))

@@ -26,6 +26,7 @@ def results(tmp_path_factory):
     return jc.sweep(SPEC, tmp_path_factory.mktemp("lists") / "out", menus=True)
 
 
+@slow
 def test_the_tabulated_optima_with_each_type_at_its_favourite(results):
     np.testing.assert_allclose(results.to_xarray()["db_profit"], BEST, atol=1e-4)
     table = results.to_pandas()
@@ -43,6 +44,7 @@ def test_the_tabulated_optima_with_each_type_at_its_favourite(results):
         np.testing.assert_allclose(kept.diagonal(), kept.max(axis=1), atol=1e-9)
 
 
+@slow
 def test_they_plot(results):
     np.testing.assert_allclose(
         [line.get_ydata() for line in jc.plot(results).lines], BEST, atol=1e-4
@@ -52,6 +54,7 @@ def test_they_plot(results):
     pyplot.close("all")
 
 
+@slow
 def test_items_are_empty_under_other_policies(results):
     table = pd.DataFrame({"policy": ["finite_menu", "contract"] * 2, "items": [3, None, 2, 9]})
     found = jc.sweep(table, menus=True)
@@ -100,6 +103,19 @@ def test_one_item_for_a_lowest_type_far_below_the_others():
         margin = market.top_reservation - market.high
         best = market.profits(np.array(market.low), np.array(margin))[0]
         assert profit == pytest.approx(best, rel=1e-5, abs=1e-9), setting
+
+
+@slow
+def test_items_whose_cuts_are_as_close_as_the_grid():
+    prices = {"r": 0.012803, "s": 0.011055, "w": 0.007941, "c": 0.007667, "risk": "wsd"}
+    demand = {"scheduled_family": "exponential", "scheduled_scale": 0.400525}
+    demand |= {"bursty_family": "normal", "bursty_mean": 48.47, "bursty_std": 78.237}
+    found = jc.sweep(
+        prices | demand | {"policy": "finite_menu", "items": 8}, menus=True, types=4097
+    )
+    # Below the last item each K is its lowest type, and even steps are best where f is nearly flat.
+    steps = np.diff(np.unique(found.menus().reservation))[:-1]
+    assert len(steps) == 6 and steps.max() < 1.5 * steps.min()
 
 
 @slow

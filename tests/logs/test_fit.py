@@ -36,7 +36,7 @@ def simulated(scheduled, bursty, rows, is_rounded, seed=0):
     return demands.round() if is_rounded else demands
 
 
-@pytest.mark.parametrize("is_rounded", [False, True])
+@pytest.mark.parametrize("is_rounded", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(("scheduled", "bursty"), list(itertools.product(SCHEDULED, BURSTY)))
 def test_the_families_and_their_parameters_are_recovered(scheduled, bursty, is_rounded):
     demands = simulated(scheduled, bursty, 40_000, is_rounded)
@@ -112,6 +112,7 @@ def test_the_resolution_is_the_step_of_the_rounding(values, step):
 
 
 @doubted
+@pytest.mark.slow
 def test_short_and_awkward_logs_give_settings_that_sweep():
     random = np.random.default_rng(0)
     logs = [simulated(*pair, 30, True) for pair in itertools.product(SCHEDULED, BURSTY)]
@@ -124,6 +125,7 @@ def test_short_and_awkward_logs_give_settings_that_sweep():
     assert jc.sweep(settings).counts == {"ok": 3 * len(logs)}
 
 
+@pytest.mark.slow
 def test_a_normal_forced_on_exponential_demand_stays_bounded():
     log = log_of(*simulated("exponential", "normal", 20_000, False, seed=3))
     normal, best = (jc.fit(log, scheduled_family=each).settings for each in ("normal", None))
@@ -133,6 +135,7 @@ def test_a_normal_forced_on_exponential_demand_stays_bounded():
 
 
 @doubted
+@pytest.mark.slow
 def test_resamples_spread_as_correlated_periods_do():
     random, memory, rows = np.random.default_rng(0), 0.8, 4000
     series = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=rows))

@@ -102,6 +102,7 @@ def test_other_families(families, policy, risk):
     assert_gradient(PRICES | OTHERS[families], families, policy, risk)
 
 
+@pytest.mark.slow
 def test_an_invalid_market_has_no_slope_unless_it_is_masked():
     def profit(s, w=0.5):
         return jc.solve(jc.Market(s=s, w=w), policy="centralized", types=2).db_profit

@@ -185,7 +185,63 @@ def test_against_a_risk_or_a_number_and_beside_a_held_value():
     np.testing.assert_allclose(contract.get_ydata(), grid[0, 1] - grid[0, 0])
     assert not centralized.get_ydata().any()
     ax = jc.plot(results, y="network_profit", against="w=0.3", policy="contract", risk="db")
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), (grid[0, 0] - grid[0, 0, 0])[1:])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), grid[0, 0] - grid[0, 0, 0])
     for against, message in (("c=0.2", "nothing to compare"), ("policy", "one NAME=VALUE")):
         with pytest.raises(jc.InputError, match=message):
             jc.plot(results, against=against)
+
+
+SITES = pd.DataFrame(
+    {"site": list("aaabbb"), "policy": ["contract", "finite_menu", "finite_menu"] * 2}
+).assign(items=[None, 2, 3] * 2, db_profit=[100, 101, 102, 10, 13, 15.0])
+
+
+def heights(ax):
+    return {
+        line.get_label(): line.get_ydata().tolist()
+        for line in ax.lines
+        if line.get_label()[0] != "_"
+    }
+
+
+def test_labels_pair_rows_that_no_parameter_tells_apart():
+    ax = jc.plot(SITES[::-1], x="items", against="policy=contract")
+    assert heights(ax) == {"site = a": [1, 2], "site = b": [3, 5]} and not ax.texts
+    with pytest.raises(jc.InputError, match="not clear which to subtract"):
+        jc.plot(SITES.drop(columns="site"), x="items", against="policy=contract")
+    ax = jc.plot(SITES, x="items", against="site=a")
+    assert heights(ax) == {"contract": [-90, -90], "finite menu": [-88, -87]}
+
+
+def test_a_row_without_items_is_drawn_at_each():
+    assert heights(jc.plot(SITES, x="items", site="b")) == {
+        "contract": [10, 10],
+        "finite menu": [13, 15],
+    }
+    crossed = SITES.query("site == 'a'").merge(pd.DataFrame({"w": [0.3, 0.4, 0.5]}), how="cross")
+    assert list(heights(jc.plot(crossed, y="db_profit"))) == [
+        "contract",
+        "finite menu, items = 2",
+        "finite menu, items = 3",
+    ]
+
+
+def test_markets_crossed_with_a_number_keep_their_result_on_y():
+    random = np.random.default_rng(0)
+    markets = pd.DataFrame({"site": list("ab") * 10, "scheduled_mean": random.uniform(20, 40, 20)})
+    markets = markets.assign(
+        scheduled_std=random.uniform(3, 6, 20), scheduled_low=random.choice([1, 2], 20)
+    )
+    ax = jc.plot(
+        jc.sweep(markets.merge(pd.DataFrame({"w": W[:3]}), how="cross")), x="w", y="db_profit"
+    )
+    assert list(heights(ax)) == ["site = a", "site = b"]
+
+
+def test_derived_bounds_are_no_axes_and_a_base_on_an_axis_is_zero():
+    results = jc.sweep(jc.sweep({"scheduled_std": "2:8:7"}).settings())
+    profits = results.to_pandas()["db_profit"]
+    np.testing.assert_array_equal(jc.plot(results).lines[0].get_ydata(), profits)
+    ax = jc.plot(results, against="scheduled_std=4")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), profits - profits[2])
+    assert not ax.texts

@@ -99,6 +99,7 @@ def test_the_settings_of_a_version_1_folder(tmp_path):
     assert settings["scheduled_high"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_sampled_version_1_folder_resumes_without_a_sample_column(tmp_path):
     folder = shutil.copytree(STORED / "version_1_sampled", tmp_path / "out")
     before = pd.read_parquet(folder)

@@ -1,6 +1,6 @@
 """The best price list: globally on a grid by dynamic programming, then locally with Optax."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,20 +138,24 @@ def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan, is_used: Ar
     smooth peak. It treats each number apart, so markets do not mix.
     """
     scheduled, r = problem.market.scheduled, problem.market.r
-    optimiser = optax.rprop(0.25, min_step_size=1e-9, max_step_size=2.0)
-    least = jnp.where(is_used, scheduled.low, scheduled.high)
+    optimiser = optax.scale_by_rprop(0.25, min_step_size=1e-7, max_step_size=2.0)
 
     def step(
         state: tuple[Plan, optax.OptState], _: None
     ) -> tuple[tuple[Plan, optax.OptState], None]:
-        plan, moments = state
+        plan, earlier = state
         by_cut, by_size = profit_slopes(problem, terms.db_bears_risk, *plan.unfold(problem))
-        losses = Plan(-(by_cut + by_size) / r, -by_size / r)
-        moves, moments = optimiser.update(losses, moments)
+        slopes = Plan((by_cut + by_size) / r, by_size / r)
+        # What Optax returns is the move of the step before, which would overshoot.
+        moments: Any = optimiser.update(slopes, earlier)[1]
         cuts, margins = jax.tree.map(
-            lambda x, move, size: x + move.astype(x.dtype) * size, plan, moves, unit
+            lambda x, move, size: x + move.astype(x.dtype) * size, plan, moments.prev_updates, unit
         )
-        plan = Plan(jnp.sort(cuts.clip(least, scheduled.high), axis=1), margins.clip(min=0))
+        # A cut goes halfway to the next at most. If they swapped, neither would see a sign change.
+        halfway = (plan.lowest_types[:, 1:] + plan.lowest_types[:, :-1]) / 2
+        limits = jnp.concatenate([scheduled.low, halfway, scheduled.high], axis=1)
+        cuts = jnp.where(is_used, cuts.clip(limits[:, :-1], limits[:, 1:]), scheduled.high)
+        plan = Plan(cuts, margins.clip(min=0))
         return (_from_low(plan, problem, terms.may_decline), moments), None
 
     return lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0]
