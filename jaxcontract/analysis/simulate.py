@@ -281,4 +281,7 @@ def _take_items(
     is_best = profit >= profit.max(1, keepdims=True) - rounding
     choice = jnp.argmax(jnp.where(is_best, reservation, -jnp.inf), axis=1, keepdims=True)
     reservation, fee = (jnp.take_along_axis(each, choice, 1)[:, 0] for each in (reservation, fee))
+    if menu is not None and menu.may_decline:
+        accepts = profit.max(1) >= market.min_profit - rounding
+        reservation, fee = (jnp.where(accepts, each, 0) for each in (reservation, fee))
     return reservation, fee, solved

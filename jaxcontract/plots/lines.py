@@ -93,7 +93,7 @@ def _mark_zero(ax: Axes, lines: list[Line2D], has_crossings: bool) -> None:
         style: dict[str, Any] = {"ha": "center", "va": "bottom", "rotation": 90, "color": color}
         arrow = {"arrowstyle": "-", "color": color, "linewidth": 0.6}
         ax.annotate(
-            f"{place:.3g}",
+            f"{place:.4g}",
             (place, 0),
             (0, 14),
             textcoords="offset points",

@@ -73,3 +73,5 @@ def test_the_cash_rule_earns_most_in_simulation(bursty):
 @slow
 def test_devices_choose_from_a_finite_menu():
     assert_agrees(jc.simulate(jc.Market(), 0, menu=jc.finite_menu(jc.Market(), items=3)))
+    market = jc.Market(min_profit=12.0)
+    assert_agrees(jc.simulate(market, 0, menu=jc.finite_menu(market, items=3, may_decline=True)))
