@@ -62,7 +62,7 @@ def test_pool_matches_the_reference_table(rows):
 @pytest.mark.parametrize(
     "devices", [3, pytest.param(1, marks=slow), pytest.param(1000, marks=slow)]
 )
-@pytest.mark.parametrize("family", ["chi_square", "normal"])
+@pytest.mark.parametrize("family", ["chi_square", pytest.param("normal", marks=slow)])
 def test_the_rules_against_sampling(devices, family):
     rng, draws = np.random.default_rng(0), min(2_000_000, 40_000_000 // devices)
     if family == "normal":

@@ -46,6 +46,7 @@ def virtual_surplus():
     return integrate.fixed_quad(np.vectorize(at), 5, 60, n=80)[0] / (types.cdf(60) - types.cdf(5))
 
 
+@pytest.mark.slow
 def test_it_can_be_swept(extended):
     table = pd.read_csv(io.StringIO(command("sweep", *SWEEP.split(), cwd=extended).stdout))
     assert table["status"].tolist() == ["ok", "invalid_demand"]

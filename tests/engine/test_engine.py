@@ -13,6 +13,7 @@ from jaxcontract.settings.options import Options
 pytestmark = pytest.mark.kernels("profits")
 
 
+@pytest.mark.slow
 def test_two_tiers_of_kernel_serve_every_length_and_risk():
     def sweep(count, risk):
         jc.sweep({"w": np.linspace(0.3, 0.7, count), "risk": risk})

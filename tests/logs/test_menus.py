@@ -48,8 +48,8 @@ def test_small_logs_against_brute_force(risk, may_decline):
 @pytest.mark.parametrize(
     ("seeds", "counts"),
     [
-        (range(6), (1, 3, 8)),
-        pytest.param([85, 118, 163, *range(6, 40)], (2, 5, 16, 32), marks=slow),
+        (range(3), (1, 3, 8)),
+        pytest.param([85, 118, 163, *range(3, 40)], (2, 5, 16, 32), marks=slow),
     ],
 )
 def test_any_shape_against_the_exact_optimum(seeds, counts):

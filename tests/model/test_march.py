@@ -68,9 +68,8 @@ def far_tops(most, rows=600):
     )
 
 
-@pytest.mark.parametrize(
-    ("dtype", "most"), [("float64", 37.6), pytest.param("float32", 13.3, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "most"), [("float64", 37.6), ("float32", 13.3)])
 def test_a_cutoff_far_out_in_the_tail_is_right_or_handed_on(dtype, most):
     table = far_tops(most)
     truth = agreement.solved(table, Options(), agreement.general)
