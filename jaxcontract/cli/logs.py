@@ -1,7 +1,7 @@
 """The commands that begin with a demand log: `fit` and `replay`."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,6 +19,7 @@ from jaxcontract.cli.options import (
     option,
     pairs,
 )
+from jaxcontract.cli.pictures import save_picture
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table, writing
 from jaxcontract.model.terms import MENUS, PRICES, PROFITS
 from jaxcontract.system.errors import InputError
@@ -27,7 +28,6 @@ from jaxcontract.system.text import cell, frame_text
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from jaxcontract.logs.menus.batch import Outcomes
 
@@ -66,8 +66,15 @@ def fit(
       jaxcontract sweep demand.csv w=0.3:0.7:5
     """
     check_outputs(log, out, overwrite, plot)
-    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    rows = jc.read_log(log, scheduled=scheduled, bursty=bursty, by=by, **reading)
+    rows = jc.read_log(
+        log,
+        scheduled=scheduled,
+        bursty=bursty,
+        by=by,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
     with spinner("Fitting"):
         fitted = jc.fit(
             rows,
@@ -119,8 +126,15 @@ def replay(
     """
     given = log_prices(assignments)
     check_outputs(log, None, False, plot)
-    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    rows = jc.read_log(log, scheduled=scheduled, bursty=bursty, by=by, **reading)
+    rows = jc.read_log(
+        log,
+        scheduled=scheduled,
+        bursty=bursty,
+        by=by,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
 
     from jaxcontract.logs.menus.batch import require_one_each
 
@@ -165,15 +179,6 @@ def check_outputs(
         check_export(out, overwrite=overwrite)
     for picture in filter(None, pictures):
         check_picture(picture)
-
-
-def save_picture(path: Path, draw: Callable[["Figure"], object]) -> None:
-    from jaxcontract.plots.files import save
-    from jaxcontract.plots.style import new_figure
-
-    draw(figure := new_figure())
-    save(figure, path)
-    remark(f"Wrote {path}.")
 
 
 def show_items(menu: Any, groups: "pd.DataFrame", held_out: "Outcomes | None" = None) -> None:

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import jaxcontract as jc
 from jaxcontract.cli.logs import (
@@ -10,7 +10,6 @@ from jaxcontract.cli.logs import (
     SCHEDULED,
     check_outputs,
     log_prices,
-    save_picture,
     show_items,
     show_profits,
 )
@@ -32,6 +31,7 @@ from jaxcontract.cli.options import (
     option,
     pairs,
 )
+from jaxcontract.cli.pictures import save_picture
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.model.terms import ADVICE, MOST_ITEMS, PRICES, PROFITS, RISKS, Status
 from jaxcontract.system.errors import InputError, check_count
@@ -39,11 +39,6 @@ from jaxcontract.system.progress import spinner
 from jaxcontract.tables.request import normalised
 
 _MUCH_MORE = 0.05
-
-
-class _Pictures(NamedTuple):
-    menu: Path | None
-    items: Path | None
 
 
 def menu(
@@ -94,7 +89,7 @@ def menu(
         _for_market(assignments, options, out)
     else:
         options |= log_prices(assignments)
-        _for_log(jc.read_log(log, **reading), options, holdout, out, _Pictures(plot, plot_holdout))
+        _for_log(jc.read_log(log, **reading), options, holdout, out, plot, plot_holdout)
 
 
 def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Path | None) -> None:
@@ -117,7 +112,7 @@ def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Pat
     with spinner(COMPILING):
         found = search()
         require_status(Status(int(found.status)), *ADVICE)
-        freer = search(may_decline=True)
+        freer = found if options["may_decline"] else search(may_decline=True)
     is_owed = options["may_decline"] and float(market.min_profit) > 0
     show_items(found, no_groups())
     show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
@@ -139,7 +134,8 @@ def _for_log(
     options: dict[str, Any],
     holdout: float | None,
     out: Path | None,
-    pictures: _Pictures,
+    plot: Path | None,
+    plot_holdout: Path | None,
 ) -> None:
     from jaxcontract.results.summary import defaults_taken
 
@@ -163,14 +159,16 @@ def _for_log(
     if out is not None:
         found.export(out, overwrite=True)
         remark(f"Wrote {out}.")
-    if any(pictures):
-        from jaxcontract.plots.logs import draw_holdout, draw_list
-    if pictures.menu is not None:
-        save_picture(pictures.menu, partial(draw_list, earlier, found))
-    if pictures.items is not None and holdout is not None:
+    if plot is not None:
+        from jaxcontract.plots.logs import draw_list
+
+        save_picture(plot, partial(draw_list, earlier, found))
+    if plot_holdout is not None and holdout is not None:
+        from jaxcontract.plots.logs import draw_holdout
+
         with spinner(COMPILING):
             profits = jc.holdout_profits(log, holdout=holdout, **options)
-        save_picture(pictures.items, partial(draw_holdout, profits))
+        save_picture(plot_holdout, partial(draw_holdout, profits))
 
 
 def _remark_declining(found: Any, freer: Any, where: str) -> None:

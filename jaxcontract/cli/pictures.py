@@ -1,13 +1,17 @@
 """The commands that draw: `plot` and `figures`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import jaxcontract as jc
 from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Assignments, Folder, option, pairs
 from jaxcontract.cli.terminal import remark
 from jaxcontract.system.progress import spinner
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def plot(
@@ -34,7 +38,7 @@ def plot(
       jaxcontract plot results risk=db --y network_profit --out profit.png
       jaxcontract plot results --against risk=db
     """
-    from jaxcontract.plots.files import check_picture, save
+    from jaxcontract.plots.files import check_picture
 
     fixed = pairs(assignments, " The picture's name follows --out.")
     check_picture(out)
@@ -43,12 +47,9 @@ def plot(
     from jaxcontract.plots.against import parse_against
     from jaxcontract.plots.results import draw
     from jaxcontract.plots.selection import Choices
-    from jaxcontract.plots.style import new_figure
 
-    figure = new_figure()
-    draw(results, figure, Choices(x, y, color, fixed, parse_against(against)), row)
-    save(figure, out)
-    remark(f"Wrote {out}.")
+    choices = Choices(x, y, color, fixed, parse_against(against))
+    save_picture(out, lambda figure: draw(results, figure, choices, row))
 
 
 def figures(out: Annotated[Path, option("DIR", "The folder to write them to.")]) -> None:
@@ -68,3 +69,12 @@ def figures(out: Annotated[Path, option("DIR", "The folder to write them to.")])
     with spinner("Compiling and drawing"):
         names = write_figures(out)
     remark(f"Wrote {', '.join(names)} to {out}.")
+
+
+def save_picture(path: Path, draw: Callable[["Figure"], object]) -> None:
+    from jaxcontract.plots.files import save
+    from jaxcontract.plots.style import new_figure
+
+    draw(figure := new_figure())
+    save(figure, path)
+    remark(f"Wrote {path}.")

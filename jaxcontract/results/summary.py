@@ -71,10 +71,9 @@ def preview_html(results: ResultRows, summary: str) -> str:
 
 
 def _cells(results: ResultRows, end_rows: int) -> tuple[list[str], list[list[str]]]:
-    swept = {name for axis in results.sweep["axes"] for name in axis_names(axis)}
-    shown = {"row", sample_column_of(results.sweep["axes"]), *swept, *OUTPUTS, "status"} - {
-        "error_estimate"
-    }
+    axes = results.sweep["axes"]
+    swept = {name for axis in axes for name in axis_names(axis)}
+    shown = {"row", sample_column_of(axes), *swept, *OUTPUTS, "status"} - {"error_estimate"}
     names, total = [name for name in results.columns if name in shown], results.total_rows
     numbers = [*range(min(end_rows, total)), *range(max(0, total - end_rows), total)]
     try:

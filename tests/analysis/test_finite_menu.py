@@ -163,7 +163,7 @@ def test_finite_menus_in_other_markets(risk):
     settings = oracle.wide_settings(60, seed=9).query(
         "scheduled_family == 'normal' and bursty_family == 'chi_square'"
     )
-    settings = settings.assign(risk=risk, min_profit=0.0)
+    settings = settings.assign(risk=risk, policy="contract", min_profit=0.0)
     menus = [
         jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk)
         for items in (2, 3, 7, 8)
