@@ -161,9 +161,12 @@ def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
     def solve_rows(given: tuple[Market, Rule], is_cpu: bool) -> Answers:
         return answer(*given, types, Effort(ATTEMPTS, False, is_cpu))
 
-    answers, shape = _by_platform(solve_rows, market.rows(), rule, types or 0), market.shape
+    rows, shape = market.rows(), market.shape
+    answers = _by_platform(solve_rows, rows, rule, types or 0)
     status = answers.pop("status")
-    answers = nan_unless(is_valid_status(status), answers, market.rows()) | {"status": status}
+    # Not from that status, or a caller who wants only a profit would wait for the menu too.
+    is_valid = rows.prepared()[1] == Status.OK
+    answers = nan_unless(is_valid, answers, rows) | {"status": status}
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
 
 
