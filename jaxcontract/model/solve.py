@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market, checked, is_valid_status
+from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.profits import network_profit
@@ -164,9 +164,7 @@ def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
     rows, shape = market.rows(), market.shape
     answers = _by_platform(solve_rows, rows, rule, types or 0)
     status = answers.pop("status")
-    # Not from that status, or a caller who wants only a profit would wait for the menu too.
-    is_valid = rows.prepared()[1] == Status.OK
-    answers = nan_unless(is_valid, answers, rows) | {"status": status}
+    answers = nan_unless(_is_valid(rows), answers, rows) | {"status": status}
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
 
 
@@ -184,11 +182,16 @@ def _to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Mar
 @jax.jit
 def _items(rows: Market, types: Array, rule: Rule) -> Item:
     answers = answer_at(rows, rule, types)
-    status = answers["status"][:, None]
-    is_outside = (answers["xi"] != types) & (status != Status.INVALID_PRICES)
-    status = jnp.where(is_outside, np.int8(Status.INVALID_DEMAND), status)
+    status, is_inside = answers["status"][:, None], answers["xi"] == types
+    is_kept = is_inside | (status == Status.INVALID_PRICES)
     found = {name: answers[name] for name in MENUS}
-    return Item(**nan_unless(is_valid_status(status), found, (columns(rows), types)), status=status)
+    found = nan_unless(_is_valid(rows)[:, None] & is_inside, found, (columns(rows), types))
+    return Item(**found, status=jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND)))
+
+
+def _is_valid(rows: Market) -> Array:
+    """A solution's status says so too, but only after every answer, wanted or not."""
+    return rows.prepared()[1] == Status.OK
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))

@@ -201,3 +201,12 @@ def test_gradients_are_finite_on_wide_settings(bursty, policies):
             np.isfinite(leaf).all()
             for leaf in jax.tree.leaves(found(market, rule_for(policy, "db")))
         )
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_profit_does_not_work_out_the_menu():
+    def has_menu(field):
+        slope = jax.grad(lambda w: getattr(jc.solve(jc.Market(w=w), types=123), field).sum())
+        return ",123]" in jax.jit(slope).lower(0.5).compile().as_text()
+
+    assert has_menu("fee") and not has_menu("db_profit")
