@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from datetime import date, datetime, time
+from datetime import MAXYEAR, date, datetime, time
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -95,7 +95,9 @@ def _fits_a_cell(value: object) -> bool:
     if isinstance(value, datetime | time):
         if value.tzinfo or value.microsecond or getattr(value, "nanosecond", 0):
             return False
-        return isinstance(value, time) or value.date() >= _FIRST_DAY
+        return isinstance(value, time) or (
+            1 <= value.year <= MAXYEAR and value.date() >= _FIRST_DAY
+        )
     return isinstance(value, date) and value >= _FIRST_DAY
 
 

@@ -103,6 +103,8 @@ class TableRows:
         return {name: column[positions] for name, column in self.columns.items()}
 
     def describe(self) -> Axis:
+        from jaxcontract.tables.labels import to_objects
+
         digests = {}
         for name, column in self.columns.items():
             if name in WORDS:
@@ -113,7 +115,7 @@ class TableRows:
         for name, label in self.labels.items():
             digest = hashlib.sha256()
             for start in range(0, len(label), 2**16):
-                digest.update(repr(label[start : start + 2**16].to_pylist()).encode())
+                digest.update(repr(to_objects(label[start : start + 2**16])).encode())
             digests[name] = digest.hexdigest()[:16]
         return {"table": len(self), "columns": digests}
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.system.errors import InputError, suggest
 from jaxcontract.tables.header import column_names, is_blank
-from jaxcontract.tables.labels import Column, is_text, to_label
+from jaxcontract.tables.labels import Column, is_text, to_label, to_objects
 from jaxcontract.tables.numbers import Locate, find_decimal_mark, parse_numbers
 from jaxcontract.tables.request import Request, normalised
 
@@ -137,7 +137,7 @@ def _with_index_names(headers: list[str]) -> list[str]:
 
 
 def _values(column: RawColumn) -> list[object]:
-    return column if isinstance(column, list) else column.to_pylist()
+    return column if isinstance(column, list) else to_objects(column)
 
 
 def _plain(column: RawColumn) -> RawColumn:
@@ -171,7 +171,7 @@ def _split(
             chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
             pieces = [chunk.to_numpy(zero_copy_only=False) for chunk in chunks]
             return np.concatenate(pieces, dtype=float), None
-        column = column.to_pylist()
+        column = to_objects(column)
     numbers, texts = np.full(len(column), np.nan), [""] * len(column)
     for row, cell in enumerate(column):
         if isinstance(cell, str):

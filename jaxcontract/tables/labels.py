@@ -39,7 +39,7 @@ def to_label(column: Column | list[object], locate: Callable[[int], str]) -> pa.
         label = label.combine_chunks()
     if label is not None and (is_plain(label.type) or _can_be_stored(label)):
         return label
-    texts = _texts(column if isinstance(column, list) else column.to_pylist())
+    texts = _texts(column if isinstance(column, list) else to_objects(column))
     try:
         return pa.array(texts, pa.string())
     except UnicodeEncodeError as error:
@@ -72,6 +72,14 @@ def to_series(label: Column) -> "pd.Series":
             [next(found) if each else None for each in label.is_valid().to_pylist()], dtype=object
         )
     return label.to_pandas()
+
+
+def to_objects(label: Column) -> list[object]:
+    """Python's own values, or pandas' for times beyond their range, such as the year 10000."""
+    try:
+        return label.to_pylist()
+    except OverflowError:
+        return to_series(label).tolist()
 
 
 def printed(label: Column) -> Column:

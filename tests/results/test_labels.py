@@ -126,6 +126,16 @@ def test_what_xlsx_cannot_hold_is_refused_before_the_file_is_touched(tmp_path, l
     assert pd.read_csv(tmp_path / "all.csv")["note"][1] == label
 
 
+def test_a_time_beyond_the_years_that_python_has(tmp_path):
+    when = np.array(["12000-01-01T06", "2026-01-05T06"], "datetime64[s]")
+    results = jc.sweep(frame := pd.DataFrame({"when": when, "w": 0.5}), tmp_path / "out")
+    assert texts(results.to_pandas()["when"]) == texts(frame["when"])
+    results.export(tmp_path / "all.xlsx")
+    assert texts(pd.read_excel(tmp_path / "all.xlsx")["when"]) == texts(frame["when"])
+    with pytest.raises(jc.InputError, match="12000"):
+        jc.sweep(frame.assign(w=when))
+
+
 def test_a_value_outside_every_bin_has_no_label():
     found = jc.sweep(pd.DataFrame({"band": pd.cut([1, 99], [0, 2, 9]), "w": 0.5})).to_pandas()
     assert found["band"].tolist() == [pd.Interval(0, 2), None]
