@@ -21,6 +21,7 @@ def usable_cores() -> int:
     return min(cores, math.ceil(_cpu_quota() or cores))
 
 
+@cache
 def usable_memory() -> int:
     """The bytes that this process may hold, likewise."""
     budget = proclimits.get_memory_budget()

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.ending import Ending
-from jaxcontract.model.march.menu import Curve, Grid, NodeItem
+from jaxcontract.model.march.menu import Grid, NodeItem, Tables
 from jaxcontract.model.march.node import Leg, Node, NodeRoot, Place
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.fusion import together
-from jaxcontract.numerics.hermite import Cell, Sum
+from jaxcontract.numerics.hermite import Sum
 
 _SPARE_STEPS = 5
 """For closing in on a cutoff that lies in the last cell."""
@@ -35,8 +35,8 @@ class Descent(NamedTuple):
     nodes: Array
     leg: Leg
     trail: Trail
-    curves: tuple[Curve, ...]
-    """Those of `NodeItem.margin` and `NodeItem.fee`, if there is a menu."""
+    tables: Tables
+    """Filled down to the latest node, if there is a menu."""
 
 
 def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
@@ -48,10 +48,9 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
 
     (ending, depth), zero = kind.ahead(course), jnp.zeros_like(course.cell)
     grid = Grid.of(types, course.cells) if types else None
-    curves = tuple(Curve.blank(weights, zero) for weights in grid.weights) if grid else ()
-    item = NodeItem.blank(zero) if grid else None
+    item, tables = (NodeItem.blank(zero), grid.blank(zero)) if grid else (None, ())
     trail = Trail(depth, ending, (Sum(zero, zero, zero),) * 3, zero, zero, item)
-    first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, curves)
+    first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, tables)
     return lax.while_loop(goes_on, lambda state: _next_node(course, grid, state), first)
 
 
@@ -68,16 +67,12 @@ def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
         integrals=tuple(integral.passing(series, last.step, step) for integral, series in pairs),
         margin_error=jnp.maximum(last.margin_error, root.density.stretch * root.u_error),
         cdf_error=jnp.maximum(last.cdf_error, root.surplus_error),
-        item=last.item and last.item.following(course, node, last.step, step),
+        item=last.item
+        and last.item.following(course, node, last.step, step, last.ending.is_on_grid()),
     )
     leg, trail = together((place.leg(course, step, guess), trail))
 
-    curves = state.curves
+    tables = state.tables
     if grid and last.item and trail.item:
-        cells = Cell(last.item.margin, trail.item.margin), Cell(last.item.fee, trail.item.fee)
-        is_on_grid = last.ending.is_on_grid() & (last.step == 1)
-        curves = tuple(
-            curve.extended(grid, weights, state.nodes, cell, is_on_grid)
-            for curve, weights, cell in zip(curves, grid.weights, cells, strict=True)
-        )
-    return Descent(state.nodes + 1, leg, trail, curves)
+        tables = grid.extended(tables, state.nodes, last.item.cells_to(trail.item))
+    return Descent(state.nodes + 1, leg, trail, tables)

@@ -7,6 +7,7 @@ from jax import Array
 from jaxcontract.model.march.course import Course
 from jaxcontract.model.march.descent import Trail, descend
 from jaxcontract.model.march.ending import AtCutoff, AtLowestType, Ending
+from jaxcontract.model.march.menu import by_type
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem
 from jaxcontract.model.profits import Usage, device_value
@@ -42,8 +43,8 @@ class March:
             return outcome
 
         market, rent = problem.market, trail.item.rent
-        margin, fee = (curve.by_type(xi.shape[1]) for curve in descent.curves)
-        margin_error, fee_error = (curve.error[:, None] for curve in descent.curves)
+        margin, fee = (by_type(table, xi.shape[1]) for table in descent.tables)
+        margin_error, fee_error = trail.item.errors
         fee_error += rent.error + rents.b * (market.scheduled.high - start) * trail.cdf_error
         has_margin = (xi >= start) & rents.is_open
         plain_fee = device_value(market, self.db_bears_risk, Usage(xi, 0.0, xi))
