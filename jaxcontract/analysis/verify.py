@@ -1,18 +1,29 @@
 """Check a solution against the model's own conditions, without the solver."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcontract.analysis.checks.incentives import incentives, rising_reservations
-from jaxcontract.analysis.checks.menu import CheckedMenu, Figures
-from jaxcontract.analysis.checks.no_sharing import single_reservation_optimality
+from jaxcontract.analysis.checks.margins import cutoff_figure, find_entry
+from jaxcontract.analysis.checks.menu import CheckedMarket, CheckedMenu, Figures
+from jaxcontract.analysis.checks.no_sharing import check_single_reservation
 from jaxcontract.analysis.checks.optimality import contract_optimality, margin_optimality
-from jaxcontract.analysis.checks.report import CHECKS, describe
+from jaxcontract.analysis.checks.report import CHECKS, USUAL_ALLOWANCE, describe
+from jaxcontract.analysis.checks.totals import (
+    Totals,
+    compare_totals,
+    contract_totals,
+    fixed_margin_totals,
+    price_list_totals,
+)
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
@@ -20,8 +31,8 @@ from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, checked
 from jaxcontract.model.policies.rule import newsvendor
 from jaxcontract.model.solution import Solution
-from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, TOLERANCES, Status
-from jaxcontract.numerics.pytree import PyTree, Tree, is_concrete, pytree
+from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS, TOLERANCES, Status
+from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree, is_concrete, pytree
 from jaxcontract.system.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,6 +40,9 @@ if TYPE_CHECKING:
 
 _LEFT_OUT: PyTree = None
 """In place of a demand that a stage does not need, so that all families share its compiled code."""
+
+_RowCheck = Callable[[CheckedMenu, Array, Array], tuple[Figures, Totals]]
+"""From a menu, its reported cutoff and an option of its policy, to its figures and its totals."""
 
 
 @pytree
@@ -51,7 +65,10 @@ class Verification:
     spectrum_tolerance: Array
     """Each row's tolerance for reservations."""
     money_tolerance: Array
-    """And for fees and profits."""
+    """Each row's tolerance for fees and profits."""
+    profit_allowance: Number = 0.0
+    """For each row, the greatest error in a profit that may pass, as a share of the network's
+    profit. Few types or float32 can widen it beyond 0.001, and the report then says so."""
 
     @property
     def worst(self) -> Figures:
@@ -85,7 +102,10 @@ class Verification:
         if not is_concrete(self.is_checked):
             return f"Verification(figures={self.figures}, is_checked={self.is_checked})"
         worst = {name: float(figure) for name, figure in self.worst.items()}
-        return describe(worst, int(self.checked), int(self.skipped), int(self.failed.sum()))
+        allowance = np.asarray(self.profit_allowance)
+        counts = self.checked, self.skipped, self.failed.sum(), (allowance > USUAL_ALLOWANCE).sum()
+        checked, skipped, failed, widened = map(int, counts)
+        return describe(worst, checked, skipped, failed, widened, allowance.max(initial=0))
 
 
 def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
@@ -96,6 +116,10 @@ def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
     monotone. Another policy must meet its own first-order condition and charge no fee. A
     `FiniteMenu` must be incentive compatible for every type, earn what it says, and be within 0.1%
     of the best list on a finer grid.
+
+    The reported profits, mean reservation and cutoff are worked out again from the menu. Where no
+    cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
+    network's fails in float64. `profit_allowance` tells how close the check of each row was.
 
     Time grows with the square of the number of types, and memory only with the solution's size.
 
@@ -129,31 +153,37 @@ def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
             f"The market has shape {market.shape}, but the solution is for shape {shape}. "
             "Pass the market that was solved."
         )
+    if isinstance(solution, Solution):
+        return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
+    terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
     precision = jnp.result_type(solution.reservation).name
-    if not isinstance(solution, Solution):
-        terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
-        return _verify_lists(
-            market, replace(solution, risk="", may_decline=False), terms, precision
-        )
-    # Each stage is compiled apart, so that rows of other kinds can share it.
+    return _verify_lists(market, replace(solution, risk="", may_decline=False), terms, precision)
+
+
+def verify_menus(market: Market, solution: Solution, items: np.ndarray) -> Verification:
+    """`verify` for menus on even types. If they show price lists, each has at most these `items`.
+
+    Each stage is compiled apart, so that rows of other kinds can share it.
+    """
+    precision, db_bears_risk = jnp.result_type(solution.reservation).name, solution.risk == "db"
     market, rows, is_sound = _flatten(market, replace(solution, risk="", policy=""))
     law, top_margin = _top_margin(market.bursty, market.s, market.c)
-    db_bears_risk = solution.risk == "db"
-    menu, figures = _frame(
+    menus, bookkeeping = _frame(
         replace(market, bursty=_LEFT_OUT), rows, top_margin, db_bears_risk, precision
     )
-    menu = menu._replace(market=replace(market, scheduled=_LEFT_OUT, bursty=_LEFT_OUT), law=law)
+    menus = replace(menus, law=law)
 
     if solution.policy in CONTRACTS:
-        figures |= _check_contracts(menu, solution.policy == "cutoff_contract")
+        found = _each_row(_check_contract, menus, rows, solution.policy == "cutoff_contract")
     elif solution.policy == FINITE_MENU:
-        figures |= _check_choices(menu)
+        found = _each_row(_check_choices, menus, rows, items.ravel())
     elif solution.policy == "no_sharing" and db_bears_risk:
-        figures |= _check_single_reservations(menu, market.scheduled)
+        found = _each_row(_check_single_reservation, menus, rows, False)
     else:
-        figures |= _check_margins(menu, solution.policy == "centralized")
-    tolerances = menu.spectrum_tolerance, menu.money_tolerance
-    return _collect(figures, is_sound, solution.status, *tolerances)
+        found = _each_row(_check_fixed_margin, menus, rows, solution.policy == "centralized")
+    figures, allowance = found
+    tolerances = menus.spectrum_tolerance, menus.money_tolerance
+    return _collect(figures | bookkeeping, is_sound, solution.status, *tolerances, allowance)
 
 
 @jax.jit
@@ -181,50 +211,100 @@ def _top_margin(bursty: Bursty, s: Array, c: Array) -> tuple[Law, Array]:
     return bursty.law(), newsvendor(bursty.law(), s, c).margin
 
 
+def _with_tolerances(
+    market: Market, law: Law, top_margin: Array, db_bears_risk: Flag, precision: str
+) -> CheckedMarket:
+    top_reservation = market.scheduled.high + top_margin
+    return CheckedMarket(
+        market=market,
+        law=law,
+        top_margin=top_margin,
+        spectrum_tolerance=TOLERANCES[precision].reservation * top_reservation,
+        money_tolerance=TOLERANCES[precision].money * top_reservation * market.r,
+        rounding=jnp.full_like(top_margin, jnp.finfo(precision).eps),
+        db_bears_risk=jnp.full(top_margin.shape, db_bears_risk),
+    )
+
+
 @partial(jax.jit, static_argnames="precision")
 def _frame(
     market: Market, rows: Solution, top_margin: Array, db_bears_risk: Array, precision: str
 ) -> tuple[CheckedMenu, Figures]:
     """Each row's menu on types worked out afresh, and the checks of its bookkeeping."""
-    low, high = market.scheduled.low, market.scheduled.high
-    spectrum = TOLERANCES[precision].reservation * (high + top_margin)
-    money = TOLERANCES[precision].money * (high + top_margin) * market.r
-    xi = even_types(low[:, None], high[:, None], rows.xi.shape[-1])
+    scheduled = market.scheduled
+    # The later stages then compile once for all families that equal a member of one.
+    market = replace(market, scheduled=scheduled.canonical())
+    markets = _with_tolerances(market, _LEFT_OUT, top_margin, db_bears_risk, precision)
+    xi = even_types(scheduled.low[:, None], scheduled.high[:, None], rows.xi.shape[-1])
 
     def log_mills_around(scheduled: Scheduled, xi: Array, tolerance: Array) -> Array:
         distance = jnp.stack([4 * jnp.finfo(precision).eps * xi, jnp.full_like(xi, tolerance)])
         types = jnp.stack([xi[None] - distance, xi[None] + distance], axis=1)
         return scheduled.log_mills(types.clip(scheduled.low, scheduled.high))
 
-    log_mills = jax.vmap(log_mills_around)(market.scheduled, xi, spectrum)
-    menu = CheckedMenu(
-        market=market,
-        law=_LEFT_OUT,
+    log_mills = jax.vmap(log_mills_around)(scheduled, xi, markets.spectrum_tolerance)
+    menus = CheckedMenu(
+        **vars(markets),
         xi=xi,
         reservation=rows.reservation,
         fee=rows.fee,
         log_mills=log_mills[:, 0],
         log_mills_nearby=log_mills[:, 1],
-        top_margin=top_margin,
-        spectrum_tolerance=spectrum,
-        money_tolerance=money,
-        db_bears_risk=jnp.full(len(xi), db_bears_risk),
     )
     imbalance = rows.db_profit + rows.wsd_profit - rows.network_profit
-    return menu, {
-        "types": jnp.abs(rows.xi - xi).max(-1) / spectrum,
-        "accounting": jnp.abs(imbalance) / (3 * money),
+    return menus, {
+        "types": jnp.abs(rows.xi - xi).max(-1) / menus.spectrum_tolerance,
+        "accounting": jnp.abs(imbalance) / (3 * menus.money_tolerance),
     }
 
 
-@jax.jit
-def _check_contracts(menus: CheckedMenu, has_cutoff: Array) -> Figures:
-    return lax.map(lambda menu: contract_optimality(menu, has_cutoff) | incentives(menu), menus)
+@partial(jax.jit, static_argnames="check")
+def _each_row(
+    check: _RowCheck, menus: CheckedMenu, rows: Solution, option: ArrayLike
+) -> tuple[Figures, Array]:
+    """All figures of one kind of policy, and the allowance for profits. Rows go one at a time."""
+
+    def one(row: tuple[CheckedMenu, Solution, Array]) -> tuple[Figures, Array]:
+        menu, reported, option = row
+        figures, totals = check(menu, reported.cutoff, option)
+        of_totals, allowance = compare_totals(menu, totals, reported)
+        return figures | of_totals, _share_of(totals.network_profit.mean(), allowance)
+
+    return lax.map(one, (menus, rows, jnp.broadcast_to(option, rows.cutoff.shape)))
 
 
-@jax.jit
-def _check_choices(menus: CheckedMenu) -> Figures:
-    return lax.map(incentives, menus)
+def _check_contract(menu: CheckedMenu, cutoff: Array, has_cutoff: Array) -> tuple[Figures, Totals]:
+    entry = find_entry(menu, has_cutoff)
+    figures = contract_optimality(menu, has_cutoff) | incentives(menu)
+    return figures | {"cutoff": cutoff_figure(menu, entry, cutoff)}, contract_totals(menu, entry)
+
+
+def _check_choices(menu: CheckedMenu, cutoff: Array, items: Array) -> tuple[Figures, Totals]:
+    return incentives(menu) | _no_cutoff(cutoff), price_list_totals(menu, items)
+
+
+def _check_fixed_margin(
+    menu: CheckedMenu, cutoff: Array, centralized: Array
+) -> tuple[Figures, Totals]:
+    return _assigned(menu, cutoff, margin_optimality(menu, centralized)), fixed_margin_totals(menu)
+
+
+def _check_single_reservation(menu: CheckedMenu, cutoff: Array, _: Array) -> tuple[Figures, Totals]:
+    first_order, totals = check_single_reservation(menu)
+    return _assigned(menu, cutoff, first_order), totals
+
+
+def _assigned(menu: CheckedMenu, cutoff: Array, first_order: Array) -> Figures:
+    """The figures of a policy under which devices have no choice."""
+    return _no_cutoff(cutoff) | {
+        "first_order": first_order,
+        "monotonicity": rising_reservations(menu),
+        "no_fee": jnp.abs(menu.fee).max() / menu.money_tolerance,
+    }
+
+
+def _no_cutoff(cutoff: Array) -> Figures:
+    return {"cutoff": jnp.where(jnp.isnan(cutoff), 0, jnp.full_like(cutoff, jnp.inf))}
 
 
 @partial(jax.jit, static_argnames="precision")
@@ -233,31 +313,27 @@ def _verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: s
     from jaxcontract.analysis.checks.price_list import price_list_figures
 
     market, rows, is_valid = _in_rows(market, menu)
-    check = partial(price_list_figures, terms=terms, tolerance=TOLERANCES[precision])
-    figures, *tolerances = lax.map(lambda row: check(*row), (market, rows))
-    return _collect(figures, is_valid, menu.status, *tolerances)
+    law, top_margin = _top_margin(market.bursty, market.s, market.c)
+    markets = _with_tolerances(market, law, top_margin, terms.db_bears_risk, precision)
+    figures = lax.map(lambda row: price_list_figures(*row, terms.may_decline), (markets, rows))
+    tolerances = markets.spectrum_tolerance, markets.money_tolerance
+    allowance = _share_of(rows.network_profit, 2 * markets.money_tolerance)
+    return _collect(figures, is_valid, menu.status, *tolerances, allowance)
 
 
-@jax.jit
-def _check_margins(menus: CheckedMenu, centralized: Array) -> Figures:
-    return lax.map(lambda menu: _assigned(menu, margin_optimality(menu, centralized)), menus)
-
-
-@jax.jit
-def _check_single_reservations(menus: CheckedMenu, scheduled: Scheduled) -> Figures:
-    rows = menus, scheduled
-    return lax.map(lambda row: _assigned(row[0], single_reservation_optimality(*row)), rows)
-
-
-def _assigned(menu: CheckedMenu, first_order: Array) -> Figures:
-    """All figures of a policy under which devices have no choice."""
-    fees = jnp.abs(menu.fee).max() / menu.money_tolerance
-    return {"first_order": first_order, "monotonicity": rising_reservations(menu), "no_fee": fees}
+def _share_of(network_profit: Array, amount: Array) -> Array:
+    """A list that all types decline earns exactly 0, and leaves no doubt."""
+    return jnp.where(network_profit == 0, 0, amount / jnp.abs(network_profit))
 
 
 @jax.jit
 def _collect(
-    figures: Figures, is_sound: Array, status: Array, spectrum: Array, money: Array
+    figures: Figures,
+    is_sound: Array,
+    status: Array,
+    spectrum: Array,
+    money: Array,
+    allowance: Array,
 ) -> Verification:
     """Back in the batch's shape. A figure that could not be computed is a failure."""
     is_checked = status == Status.OK
@@ -272,4 +348,5 @@ def _collect(
         is_checked=is_checked,
         spectrum_tolerance=spectrum.reshape(status.shape),
         money_tolerance=money.reshape(status.shape),
+        profit_allowance=tidy(jnp.where(jnp.isnan(allowance), 0, allowance)),
     )

@@ -54,8 +54,8 @@ def _program(
 ) -> None:
     """Capacity reservation contracts, solved in bulk.
 
-    The exit status is 0 when the job finished, 1 when it failed or `verify` found a violation,
-    and 2 for bad usage or input.
+    The exit status is 0 when the job finished, 1 when it failed or `verify` found a violation or
+    nothing to check, and 2 for bad usage or input.
 
     \b
     Example:

@@ -20,7 +20,8 @@ def verify(
 ) -> None:
     """Check results against the model's own conditions.
 
-    Rows whose status is not `ok` are counted and skipped. The exit status is 1 if a row fails.
+    Rows whose status is not `ok` are counted and skipped. The exit status is 1 if a row fails,
+    or if no row could be checked.
 
     \b
     Example:
@@ -32,7 +33,7 @@ def verify(
     enable_compilation_cache()
     found = audit(results, sample=sample, progress=is_terminal())
     show(str(found))
-    if not found.ok:
+    if not (found.ok and found.checked):
         raise typer.Exit(1)
 
 

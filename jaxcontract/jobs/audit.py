@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcontract.analysis.checks.report import CHECKS, describe
+from jaxcontract.analysis.checks.report import CHECKS, USUAL_ALLOWANCE, describe
 from jaxcontract.model.terms import DEFAULT_TYPES, Status
 from jaxcontract.results.results import Results
 from jaxcontract.system.errors import InputError
@@ -34,6 +34,10 @@ class Audit:
     """The first few rows that fail a check."""
     worst: dict[str, float]
     """Each check's worst violation as a share of what the tolerances allow. It passes up to 1."""
+    widened: int
+    """Rows whose profits were checked less closely than usual."""
+    widest_allowance: float
+    """The greatest error in a profit that could have passed, as a share of the network's profit."""
 
     @property
     def ok(self) -> bool:
@@ -41,7 +45,8 @@ class Audit:
         return self.failed == 0
 
     def __str__(self) -> str:
-        lines = [describe(self.worst, self.checked, self.skipped, self.failed)]
+        counts = self.checked, self.skipped, self.failed, self.widened
+        lines = [describe(self.worst, *counts, self.widest_allowance)]
         if self.not_sampled:
             lines.append(f"The sample left out {self.not_sampled:,} other ok rows.")
         if self.failed:
@@ -68,18 +73,20 @@ def audit(results: Results, *, sample: int | None = None, progress: bool = False
     from jaxcontract.jobs.audit_rows import RowAuditor
 
     auditor = RowAuditor(options)
-    checked, failed = 0, 0
+    checked, failed, widened, widest = 0, 0, 0, 0.0
     failed_rows: list[int] = []
     worst: dict[str, float] = {}
     with progress_bar(chosen, 0, shown=progress) as advance:
         tables = _ok_rows(results, candidates, chosen)
         for table in _gathered(tables, _ITEMS_AT_ONCE // options.types):
-            for rows, figures in auditor.check(table):
+            for rows, figures, allowance in auditor.check(table):
                 fails = np.max(list(figures.values()), axis=0) > 1
                 checked, failed = checked + len(rows), failed + int(fails.sum())
                 failed_rows = sorted(failed_rows + rows[fails].tolist())[:_NAMED_FAILURES]
                 for name, figure in figures.items():
                     worst[name] = float(figure.max(initial=worst.get(name, 0.0)))
+                widened += int((allowance > USUAL_ALLOWANCE).sum())
+                widest = float(allowance.max(initial=widest))
                 advance(len(rows))
     return Audit(
         checked=checked,
@@ -88,6 +95,8 @@ def audit(results: Results, *, sample: int | None = None, progress: bool = False
         failed=failed,
         failed_rows=tuple(failed_rows),
         worst={name: worst[name] for name in CHECKS if name in worst},
+        widened=widened,
+        widest_allowance=widest,
     )
 
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from typing import Any
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.analysis.verify import Verification, verify
+from jaxcontract.analysis.verify import Verification, verify_menus
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import groups, market_of
@@ -40,6 +42,14 @@ _ROWS_AT_ONCE, _PAIRS_AT_ONCE = 16, 2**21
 _UNRESOLVED = (Status.INACCURATE, Status.NOT_CONVERGED)
 
 
+class CheckedRows(NamedTuple):
+    """Each array has an element for each of a few rows."""
+
+    numbers: NDArray[np.int64]
+    figures: Figures
+    profit_allowance: NDArray[np.float64]
+
+
 class RowAuditor:
     """Checks tables of results that were made with these options, with or without their menus."""
 
@@ -48,8 +58,8 @@ class RowAuditor:
         # One shape serves every group of rows, so each check is compiled once.
         self._chunk = max(1, min(_ROWS_AT_ONCE, _PAIRS_AT_ONCE // options.types**2))
 
-    def check(self, table: pa.Table) -> Iterator[tuple[NDArray[np.int64], Figures]]:
-        """Row numbers with each check's figures, a few rows at a time."""
+    def check(self, table: pa.Table) -> Iterator[CheckedRows]:
+        """Each check's figures, a few rows at a time."""
         block = _settings(table)
         fresh = self._engine.solve(block)
         stored = fresh | _answers(table)
@@ -58,7 +68,9 @@ class RowAuditor:
             stored["xi"] = even_types(low, high, self._options.types)
         stored["status"] = np.full(block.rows, Status.OK)
         # A fresh menu that the solver itself doubts says nothing about the stored profits.
-        is_usable = ~np.isin(fresh["status"], _UNRESOLVED) | ("fee" in table.column_names)
+        has_menus = "fee" in table.column_names
+        is_usable = ~np.isin(fresh["status"], _UNRESOLVED) | has_menus
+        items = np.broadcast_to(block.numbers[ITEMS], block.rows)
         numbers = table["row"].to_numpy()
         for group in groups(block, tuple(WORDS)):
             usable = group.rows[is_usable[group.rows]]
@@ -68,14 +80,19 @@ class RowAuditor:
                 solution, again = (
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
                 )
+                market = market_of(block, rows, group.words)
+                is_list = group.words["policy"] == FINITE_MENU
+                # A fresh list may be another than the one whose profits were stored.
+                whole = replace(again, status=solution.status)
+                checked = whole if is_list and not has_menus else solution
                 with own_settings(), compiling() if start == 0 else nullcontext():
-                    found = jax.device_get(verify(market_of(block, rows, group.words), solution))
-                if group.words["policy"] == FINITE_MENU:
-                    figures = _list_figures(solution, again, found, block.numbers[ITEMS][rows])
+                    found = jax.device_get(verify_menus(market, checked, items[rows]))
+                if is_list:
+                    figures = _list_figures(solution, again, found, items[rows])
                 else:
                     figures = {"solved_again": _disagreement(solution, again, found)}
-                figures |= found.figures
-                yield numbers[chunk], {name: each[: len(chunk)] for name, each in figures.items()}
+                padded = CheckedRows(numbers[rows], figures | found.figures, found.profit_allowance)
+                yield jax.tree.map(itemgetter(slice(len(chunk))), padded)
 
 
 def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -> Solution:

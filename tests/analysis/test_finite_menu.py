@@ -127,8 +127,16 @@ def test_verify_passes_a_list_and_finds_each_kind_of_fault():
         "earnings": replace(menu, db_profit=menu.db_profit + 1e-3),
         "types": replace(menu, highest_type=menu.highest_type - 1e-3),
         "near_best": other,
+        "upper_bound": replace(
+            menu, upper_bound=menu.upper_bound * 1.0001, share_of_bound=menu.share_of_bound / 1.0001
+        ),
+        "prices": replace(menu, c=menu.c + 1e-4),
     }.items():
         assert jc.verify(market, spoilt).worst[check] > 1, check
+    assert not jc.verify(market, replace(menu, share_of_bound=menu.share_of_bound + 1e-4))
+    for owed in (12.0, 500.0, -3.0):
+        market = jc.Market(min_profit=owed)
+        assert jc.verify(market, jc.finite_menu(market, items=3, may_decline=True))
 
 
 def best_two_items(setting):

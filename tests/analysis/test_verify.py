@@ -3,35 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxcontract as jc
 from jaxcontract.cli.main import run
 from jaxcontract.engine.engine import Engine
 from jaxcontract.jobs.audit import audit
-from jaxcontract.model.terms import OUTPUTS
 from tests import oracle
+from tests.analysis.solutions import ROWS, failures, solved
 from tests.oracle.market import Market
 
 pytestmark = pytest.mark.kernels("menus")
-ROWS = 16  # as many as `audit` checks at once, so that the compiled checks are shared
-
-
-def solved(policy="contract", **setting):
-    table = pd.DataFrame([{"r": 1.0, **setting, "policy": policy}] * ROWS)
-    results = jc.sweep(table, menus=True)
-    totals = {name: column.to_numpy() for name, column in results.to_pandas(OUTPUTS).items()}
-    status = np.zeros(ROWS, np.int8)
-    return jc.Market.from_table(table), jc.Solution(
-        **results.menus()._asdict(), **totals, status=status, risk="db", policy=policy
-    )
-
-
-def failures(market, solution):
-    found = jc.verify(market, solution)
-    assert bool(found.ok) == (max(found.worst.values()) <= 1)
-    return {name for name, figure in found.worst.items() if figure > 1}
 
 
 def spoil(solution, name, where, change):
@@ -128,3 +110,9 @@ def test_the_command_exits_with_1_on_a_wrong_row(tmp_path, monkeypatch, capsys):
         jc.sweep({"w": [0.4, 0.5]}, tmp_path / "wrong", menus=True)
     assert [run(["verify", str(tmp_path / name)]) for name in ("right", "wrong")] == [0, 1]
     assert "Failed rows: 1\n" in capsys.readouterr().out
+
+
+def test_the_command_exits_with_1_when_it_has_verified_nothing(tmp_path, capsys):
+    results = jc.sweep({"w": 0.9}, tmp_path, menus=True)
+    assert run(["verify", str(tmp_path)]) == 1 and "Nothing is verified" in capsys.readouterr().out
+    assert audit(results).ok

@@ -1,5 +1,7 @@
 """Price lists as a policy of sweeps."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -75,7 +77,7 @@ def test_they_verify_unless_they_were_changed(results):
         "incentive_compatibility": {"fee": top},
     }.items():
         changed = pa.Table.from_pandas(frame.assign(**changes), table.schema)
-        assert max(figures[check].max() for _, figures in auditor.check(changed)) > 1, check
+        assert max(rows.figures[check].max() for rows in auditor.check(changed)) > 1, check
 
 
 @slow
@@ -85,12 +87,14 @@ def test_wide_settings_against_brute_force(dtype):
     found = jc.sweep(settings.merge(pd.DataFrame({"items": [2, 8]}), how="cross"), dtype=dtype)
     table = found.to_pandas()
     assert found.counts["ok"] >= (180 if dtype == "float64" else 150) and audit(found, sample=30).ok
-    two, eight = table["db_profit"].where(table["status"] == "ok").to_numpy().reshape(-1, 2).T
+    two, eight = table["db_profit"].to_numpy().reshape(-1, 2).T
     with np.errstate(all="ignore"):
         best = np.array(
             [best_two_items(each.dropna().to_dict()) for _, each in settings.iterrows()]
         )
-    assert not (two < 0.999 * best).any() and not (eight < 0.9999 * two).any()
+    is_ok = (table["status"] == "ok").to_numpy().reshape(-1, 2).T
+    assert (best > 0).all() and (two >= 0.999 * best)[is_ok[0]].all()
+    assert (eight >= 0.9999 * two)[is_ok.all(axis=0)].all()
 
 
 @slow
@@ -119,9 +123,12 @@ def test_items_whose_cuts_are_as_close_as_the_grid():
 
 
 @slow
-def test_many_items_on_a_cluster_and_resumed(tmp_path):
+def test_many_items_on_a_cluster_and_resumed(tmp_path, monkeypatch):
     spec = {"policy": "finite_menu", "items": [8, 9, 32], "w": [0.5, 0.9]}
+    monkeypatch.delenv("PYTHONHASHSEED", raising=False)
+    environment = dict(os.environ)
     first = jc.sweep(spec, tmp_path / "out", workers=2).to_pandas()
+    assert os.environ == environment
     assert first["status"].tolist() == ["ok", "invalid_prices"] * 3
     assert (np.diff([33.8022, *first["db_profit"][::2], 34.3695]) > 0).all()
     (tmp_path / "out" / "part-000000.parquet").unlink()

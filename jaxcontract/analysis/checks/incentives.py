@@ -23,8 +23,7 @@ def incentives(menu: CheckedMenu) -> Figures:
     indices = jnp.arange(blocks * -(-types // blocks)).clip(max=types - 1).reshape(blocks, -1)
     own, best = (profits.ravel() for profits in lax.map(jax.vmap(own_and_best), indices))
 
-    # The tolerances let one item's profit be off by this much, and a comparison by twice as much.
-    allowed = menu.money_tolerance + menu.market.s * menu.spectrum_tolerance
+    allowed = menu.item_tolerance()  # a comparison of two items may be off by twice as much
     surplus = own - menu.market.min_profit
     return {
         "incentive_compatibility": (best - own).max() / (2 * allowed),

@@ -2,49 +2,30 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcontract.analysis.checks.menu import CheckedMenu
 from jaxcontract.analysis.checks.optimality import sign_change
-from jaxcontract.demand.scheduled import Scheduled
-from jaxcontract.model.profits import network_profit
-from jaxcontract.numerics.quadrature import gauss_legendre
-
-_PIECES = 32
-_GRADED = 4.0 ** -np.arange(21)
-_NODES = 14
+from jaxcontract.analysis.checks.quadrature import breaks_below, panels
+from jaxcontract.analysis.checks.totals import Totals, exact_totals
+from jaxcontract.model.profits import Usage, network_profit
 
 
-def single_reservation_optimality(menu: CheckedMenu, scheduled: Scheduled) -> Array:
-    """Whether K is the same for all types, and the database's expected profit peaks there."""
-    dtype, tolerance = menu.xi.dtype, menu.spectrum_tolerance
-    nodes, weights = (jnp.asarray(part[None], dtype) for part in gauss_legendre(_NODES))
-    low, high = menu.xi[0], menu.xi[-1]
-    scheduled_breaks = _even(*scheduled.bulk(20))
-    bursty_breaks = _even(*menu.law.bulk(40))
+def check_single_reservation(menu: CheckedMenu) -> tuple[Array, Totals]:
+    """Whether all types have one K, at which the database's profit peaks; and what it earns."""
+    tolerance = menu.spectrum_tolerance
 
-    def slope(reservation: Array) -> Array:
-        # The integrand has a kink, or for df < 2 a cusp, at ξ = K, so panels shrink towards it.
-        margins = jnp.concatenate([bursty_breaks, reservation * _GRADED.astype(dtype)])
-        edges = [jnp.stack([low, high, reservation]), scheduled_breaks, reservation - margins]
-        cuts = jnp.sort(jnp.concatenate(edges).clip(low, high))[:, None]
-        widths = jnp.diff(cuts, axis=0)
-        xi = jnp.minimum(cuts[:-1] + widths * nodes, high)
-        mass = widths * weights * jnp.exp(scheduled.log_shape(xi))
+    def slope_and_usage(reservation: Array) -> tuple[Array, Usage]:
+        types = panels(menu.market.scheduled, breaks_below(menu.law, reservation))
 
-        def expected_profit(reservation: Array) -> Array:
-            usage = menu.usage(xi, reservation - xi)
-            profit = network_profit(menu.market, usage) - menu.value(usage)
-            return (mass * profit).sum() / mass.sum()
+        def db_profit(reservation: Array) -> tuple[Array, Usage]:
+            used = jax.tree.map(types.expect, menu.usage(types.xi, reservation - types.xi))
+            return network_profit(menu.market, used) - menu.value(used), used
 
-        return jax.grad(expected_profit)(reservation)
+        return jax.grad(db_profit, has_aux=True)(reservation)
 
-    sides = menu.reservation[0] + tolerance * jnp.array([-1, 1], dtype)
-    distance = sign_change(jax.vmap(slope)(sides) / menu.market.s)
-    return jnp.maximum(distance, jnp.ptp(menu.reservation) / (2 * tolerance))
-
-
-def _even(low: Array, high: Array) -> Array:
-    """Points that cut a demand's bulk into pieces on which it is smooth."""
-    return jnp.linspace(low, high, _PIECES + 1)
+    probes = menu.reservation[0] + tolerance * jnp.array([-1, 0, 1], menu.xi.dtype)
+    slopes, used = jax.vmap(slope_and_usage)(probes)
+    distance = sign_change(slopes[::2] / menu.market.s)
+    figure = jnp.maximum(distance, jnp.ptp(menu.reservation) / (2 * tolerance))
+    return figure, exact_totals(menu, jax.tree.map(lambda each: each[1], used))

@@ -33,7 +33,10 @@ def contract_optimality(menu: CheckedMenu, has_cutoff: Array) -> Figures:
         network = network_profit(market, Usage(xi, point.served, xi + z))
         # m·G through logs, since m can overflow. Where G is near 1, its complement has the digits.
         is_high = point.cdf > 0.5
-        log_tail = jnp.where(is_high, jnp.log(jnp.where(is_high, point.sf, 1)), point.log_cdf)
+        # Far beyond all bursts the rent is constant, and the derivatives of its log would overflow.
+        is_beyond = point.sf < jnp.sqrt(jnp.finfo(b.dtype).tiny)
+        log_sf = jnp.where(is_beyond, -jnp.inf, jnp.log(jnp.where(is_beyond, 1, point.sf)))
+        log_tail = jnp.where(is_high, log_sf, point.log_cdf)
         rent = jnp.where(is_high, -b, b) * jnp.exp(log_mills - log_cost + log_tail)
         return network * jnp.exp(-log_cost) - rent
 

@@ -6,7 +6,11 @@ CHECKS = {
     "finite": "the setting is valid and no answer is NaN or infinite",
     "types": "the types are evenly spaced between the bounds, or a list's items share them out",
     "accounting": "the two parties' profits add up to the network's",
-    "earnings": "a price list's profits and shares are those of its items",
+    "earnings": "the profits, and a price list's shares, are what the menu's items come to",
+    "mean_reservation": "the mean reservation is what the menu's items come to",
+    "cutoff": "a contract's margins begin at its cutoff, and another policy has none",
+    "upper_bound": "a price list's bound is the cutoff contract's profit, and its share is right",
+    "prices": "the prices that a list carries are the market's",
     "near_best": "no list on a finer grid earns 0.1% more",
     "item_count": "a price list has no more items than it may",
     "first_order": "the objective's slope changes sign within the tolerance of K",
@@ -20,6 +24,9 @@ CHECKS = {
 }
 """What each check asks, in the order of reports."""
 
+USUAL_ALLOWANCE = 1e-3
+"""The share of the network's profit by which no wrong profit passes, unless the report says so."""
+
 
 def verdict(checked: int, skipped: int, failed: int) -> str:
     """One or two sentences on the outcome."""
@@ -30,12 +37,23 @@ def verdict(checked: int, skipped: int, failed: int) -> str:
     return f"Rows checked: {outcome}." + f" Skipped as not ok: {skipped:,}." * bool(skipped)
 
 
-def describe(worst: Mapping[str, float], checked: int, skipped: int, failed: int) -> str:
-    """The verdict above a table of each check's worst figure."""
+def describe(
+    worst: Mapping[str, float], checked: int, skipped: int, failed: int, widened: int, widest: float
+) -> str:
+    """The verdict above a table of each check's worst figure.
+
+    In `widened` rows the allowance for profits is above the usual one, and at most `widest`.
+    """
     lines = [verdict(checked, skipped, failed)]
     if checked:
         lines.append(f"{'check':<25}{'worst':>9}  (a share of what the tolerances allow)")
         lines += [
             f"{name:<25}{figure:>9.2g}{'  FAILED' * (figure > 1)}" for name, figure in worst.items()
         ]
+    if widened:
+        lines.append(
+            f"In {widened:,} of these rows the allowance is wider: a profit may be off by up to "
+            f"{widest:.2%} of the network's and pass, where {USUAL_ALLOWANCE:.1%} is usually "
+            "caught. For a closer check, solve with more types, or in float64."
+        )
     return "\n".join(lines)

@@ -1,0 +1,165 @@
+"""`verify` works out every reported figure again, from the menu and as closely as it promises."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import jaxcontract as jc
+from jaxcontract.analysis.finite import price_list
+from jaxcontract.jobs.audit import audit
+from jaxcontract.jobs.audit_rows import RowAuditor
+from tests import oracle
+from tests.analysis.solutions import ROWS, failures, solved
+from tests.oracle.market import Market
+
+pytestmark = pytest.mark.kernels("menus")
+
+SHIFTS = [(1, 0, 1), (0, 1, 1), (1, -1, 0), (1, -0.5, 0.5)]
+"""Errors of the database's, the device's and the network's profit that still add up."""
+KINDS = {
+    "contract": {},
+    "wsd": {"risk": "wsd"},
+    "cutoff": {"policy": "cutoff_contract"},
+    "jump": {"bursty_df": 1.0, "bursty_scale": 30.0},
+    "kink": {"bursty_df": 2.0, "bursty_scale": 15.0},
+    "nearly a jump": {"bursty_df": 2.001, "bursty_scale": 15.0},
+    "narrow bursts": {"policy": "cutoff_contract", "bursty_df": 1e5, "bursty_scale": 1e-3},
+    "cells of 2%": {"scheduled_std": 5.0, "scheduled_low": 0.0, "scheduled_high": 64.0},
+    "thin margin": {"r": 0.8, "w": 0.795, "c": 0.79},
+    "centralized": {"policy": "centralized"},
+    "symmetric": {"policy": "symmetric", "risk": "wsd"},
+    "no_sharing": {"policy": "no_sharing"},
+}
+
+
+def shifted(totals, shift, share):
+    """The profits of a solution or a table, with an error of this share of the network's."""
+    error = share * totals["network_profit"]
+    return {name: totals[name] + by * error for name, by in zip(oracle.PROFITS, shift, strict=True)}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_thousandth_is_caught_and_the_independent_answer_passes(kind):
+    market, solution = solved(**KINDS[kind])
+    truth = oracle.solve(KINDS[kind])
+    fields = {name: each for name, each in truth._asdict().items() if name in vars(solution)}
+    right = replace(solution, **jax.tree.map(lambda each: np.stack([each] * ROWS), fields))
+    found = jc.verify(market, right)
+    assert found and (found.profit_allowance < 5e-4).all() and "wider" not in repr(found)
+
+    signs = np.resize([1, -1], ROWS)
+    for shift in SHIFTS:
+        wrong = jc.verify(market, replace(right, **shifted(vars(right), shift, 1e-3 * signs)))
+        assert (wrong.figures["earnings"] > 1).all() and wrong.worst["accounting"] < 1
+    wrong = replace(right, mean_reservation=right.mean_reservation * (1 + 5e-4 * signs))
+    assert (jc.verify(market, wrong).figures["mean_reservation"] > 1).all()
+
+
+@pytest.mark.parametrize("kind", ["contract", "cutoff", "jump", "kink", "no_sharing"])
+def test_a_cutoff_cannot_move_even_within_its_cell(kind):
+    market, solution = solved(**KINDS[kind])
+    moves = np.resize([1e-5, -1e-5, 3, -3, 100, -100, np.inf, np.nan], ROWS)
+    moved = solution.cutoff + moves if kind != "no_sharing" else np.full(ROWS, 20.0)
+    assert (jc.verify(market, replace(solution, cutoff=moved)).figures["cutoff"] > 1).all()
+
+
+def test_fees_that_no_type_objects_to_must_still_give_the_profits():
+    """Between two of a menu's types, incentives leave the fees some room."""
+    market, solution = solved("cutoff_contract", scheduled_low=0.0, scheduled_high=64.0)
+    known, xi, reservation = Market({}), solution.xi[0], solution.reservation[0]
+    own, above = (known.profits(x, reservation[:-1] - x)[1] for x in (xi[:-1], xi[1:]))
+    kept = np.append(0, np.cumsum(above - own))  # the least rents that keep each type truthful
+    fee = known.profits(xi, reservation - xi)[1] - kept
+    assert failures(market, replace(solution, fee=np.stack([fee] * ROWS))) == {"earnings"}
+
+
+def test_wide_cells_widen_the_allowance_and_the_report_says_so():
+    setting = {"scheduled_std": 0.02, "scheduled_low": 0.0, "scheduled_high": 600.0}
+    market, solution = solved("cutoff_contract", **setting)
+    found = jc.verify(market, solution)
+    assert found and f"In {ROWS} of these rows the allowance is wider" in repr(found)
+    beyond = shifted(vars(solution), SHIFTS[0], 1.001 * found.profit_allowance)
+    assert jc.verify(market, replace(solution, **beyond)).failed.all()
+    assert "In 1 of these rows the allowance is wider" in str(audit(jc.sweep(setting, menus=True)))
+
+
+def stored_figures(results, **changes):
+    """Each row's figures for the menus' own checks, after some columns were changed."""
+    table = results.to_arrow()
+    changed = pa.Table.from_pandas(table.to_pandas().assign(**changes), table.schema)
+    changed = changed.filter(np.asarray(table["status"]) == "ok")
+    return pd.concat(
+        pd.DataFrame({**rows.figures, "allowance": rows.profit_allowance}, rows.numbers)
+        for rows in RowAuditor(results.options).check(changed)
+    ).sort_index()
+
+
+def largest_cells(table, types):
+    """For each row, the most demand that lies between two neighbouring types of its menu."""
+    with np.errstate(all="ignore"):
+        markets = map(Market, table.to_dict("records"))
+        tails = [each.scheduled.sf(np.linspace(each.low, each.high, types)) for each in markets]
+    return pd.Series(-np.diff(tails).min(axis=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lists", [False, True])
+def test_stored_rows_of_wide_settings(lists):
+    settings = oracle.wide_settings(150 if lists else 400, seed=12)
+    if lists:
+        settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 150))
+    results = jc.sweep(settings, menus=True)
+    found = stored_figures(results)
+    assert found.drop(columns="allowance").max(axis=None) <= 1
+    is_fine = largest_cells(settings, 257)[found.index] <= 0.02
+    assert is_fine.mean() > 0.4 and (found["allowance"][is_fine] < 1e-3).all()
+
+    # Whatever the cells, an error beyond the allowance that was reported fails.
+    totals, share = results.to_pandas(oracle.PROFITS), 1.001 * found["allowance"] + 1e-6
+    errors = share * np.resize([1, -1], len(found))
+    assert (stored_figures(results, **shifted(totals, SHIFTS[0], errors))["earnings"] > 1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("types", [2, 9])
+def test_few_types_pass_even_where_they_hide_items(types):
+    settings = oracle.wide_settings(200, seed=13).query("bursty_family != 'normal'")
+    lists = settings.assign(policy="finite_menu", items=6)
+    found = audit(jc.sweep(pd.concat([settings, lists]), menus=True, types=types))
+    assert found.ok and found.checked > 250 and found.widened > 100, str(found)
+
+
+@pytest.mark.slow
+def test_a_thousandth_is_caught_at_jaxs_default_precision():
+    with jax.enable_x64(False):
+        market = jc.Market(w=np.array([0.3, 0.6]))
+        solution = jc.solve(market, policy="cutoff_contract")
+        assert "wider" not in repr(found := jc.verify(market, solution)) and found
+        for shift in SHIFTS:
+            wrong = replace(solution, **shifted(vars(solution), shift, np.array([1e-3, -1e-3])))
+            assert jc.verify(market, wrong).failed.all()
+
+
+@pytest.mark.slow
+def test_a_list_is_not_valued_by_the_code_that_made_it(monkeypatch):
+    def overrated(*item):
+        share, scheduled, bursty, error = item_sums(*item)
+        return share, scheduled, 1.01 * bursty, error
+
+    item_sums, market = price_list._item_sums, jc.Market(w=np.array([0.5]))
+    monkeypatch.setattr(price_list, "_item_sums", overrated)
+    assert failures(market, jc.finite_menu(market, items=1)) == {"earnings"}
+
+
+@pytest.mark.slow
+def test_float32_passes_beside_an_onset_and_with_bursts_under_its_tolerance():
+    table = pd.DataFrame({"r": [1, 0.8 + 1e-9, 1], "bursty_df": [2 + 1e-9, 2.1, 30]})
+    table = table.assign(
+        bursty_scale=[1, 1, 1e-7], policy=["contract", "cutoff_contract", "contract"]
+    )
+    found = audit(jc.sweep(table, menus=True, dtype="float32"))
+    assert found.ok and found.checked == 3, str(found)
