@@ -34,7 +34,7 @@ def bench(
       jaxcontract bench --sizes 100,1000 --dtype float64 --json bench.json --plot bench.png
     """
     from jaxcontract.plots.files import check_picture, save, write
-    from jaxcontract.store.destination import check_destination
+    from jaxcontract.store.destination import check_apart, check_destination
 
     try:
         counts = None if sizes is None else [int(size) for size in sizes.split(",")]
@@ -42,6 +42,7 @@ def bench(
         raise InputError(
             f"--sizes takes whole numbers, such as 1000,100000, not {sizes!r}."
         ) from None
+    check_apart({}, {"--json": json_file, "--plot": plot})
     if json_file:
         check_destination(json_file, [".json"])
     if plot:

@@ -65,7 +65,7 @@ def fit(
       jaxcontract fit usage.csv --scheduled subscribers --bursty visitors --out demand.csv
       jaxcontract sweep demand.csv w=0.3:0.7:5
     """
-    check_outputs(log, out, overwrite, plot)
+    check_outputs({"log": log}, {"--plot": plot}, out=out, overwrite=overwrite)
     rows = jc.read_log(
         log,
         scheduled=scheduled,
@@ -125,7 +125,7 @@ def replay(
       jaxcontract replay usage.csv list.csv c=0.25 --scheduled subscribers --bursty visitors
     """
     given = log_prices(assignments)
-    check_outputs(log, None, False, plot)
+    check_outputs({"log": log, "price list": menu_file}, {"--plot": plot})
     rows = jc.read_log(
         log,
         scheduled=scheduled,
@@ -167,17 +167,21 @@ def log_prices(assignments: list[str] | None) -> dict[str, Any]:
 
 
 def check_outputs(
-    log: Path | None, out: Path | None, overwrite: bool, *pictures: Path | None
+    inputs: Mapping[str, Path | None],
+    pictures: Mapping[str, Path | None],
+    *,
+    out: Path | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Refuse a bad name before any work is done."""
+    """Refuse a bad name for the table `out` or for a picture, before any work is done."""
     from jaxcontract.plots.files import check_picture
     from jaxcontract.results.export import check_export
+    from jaxcontract.store.destination import check_apart
 
+    check_apart(inputs, {"--out": out, **pictures})
     if out is not None:
-        if log is not None and out.exists() and log.exists() and out.samefile(log):
-            raise InputError(f"{out} is the log itself. Choose another name for --out.")
         check_export(out, overwrite=overwrite)
-    for picture in filter(None, pictures):
+    for picture in filter(None, pictures.values()):
         check_picture(picture)
 
 

@@ -82,7 +82,8 @@ def menu(
         raise InputError("Name the log's columns with --scheduled COLUMN and --bursty COLUMN.")
     if plot_holdout is not None and holdout is None:
         raise InputError("--plot-holdout needs rows to hold out. Add --holdout 0.3.")
-    check_outputs(log, out, overwrite, plot, plot_holdout)
+    pictures = {"--plot": plot, "--plot-holdout": plot_holdout}
+    check_outputs({"log": log}, pictures, out=out, overwrite=overwrite)
 
     options: dict[str, Any] = {"items": items, "may_decline": may_decline}
     if log is None:

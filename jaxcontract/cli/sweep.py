@@ -52,7 +52,9 @@ def sweep(
     from jaxcontract.jobs.runners.choose import Venue
     from jaxcontract.settings.load import load_settings
     from jaxcontract.settings.options import check_options
+    from jaxcontract.store.destination import check_apart
 
+    check_apart({"table of settings": file}, {"--out": out})
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler)
     settings = load_settings(file, assignments, decimal=decimal, encoding=encoding, sheet=sheet)

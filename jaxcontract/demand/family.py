@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays
 from jaxcontract.numerics.undefined import nan_unless
+from jaxcontract.system.forks import check_jax_can_run
 
 Kind = TypeVar("Kind", bound="Demand")
 
@@ -26,6 +27,7 @@ def elementwise(method: Callable[[Kind, Array], Array]) -> Callable[[Kind, Real]
 
     @wraps(method)
     def public(self: Kind, x: Real) -> Array:
+        check_jax_can_run()
         return compiled(*as_arrays((self, x)))
 
     return public

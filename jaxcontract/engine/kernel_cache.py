@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import time
 import zlib
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING
 from platformdirs import user_cache_path
 
 import jaxcontract
-from jaxcontract.system.files import write_atomically
+from jaxcontract.system.files import DRAFT, write_atomically
 from jaxcontract.system.machine import processor_facts
 
 if TYPE_CHECKING:
@@ -28,6 +29,11 @@ if TYPE_CHECKING:
     from jax.stages import Compiled
 
 _MOST_FILES = 400
+_FILE_NAME = re.compile(r"[0-9a-f]{40}\.kernel")
+_HEAD_BYTES = 2**16
+"""More than a kernel's full name takes at the start of its file."""
+_DRAFT_SECONDS = 86_400
+"""A draft of this age was left by a process that was killed."""
 _OPTIMISER_SETTINGS = (
     "jax_disable_most_optimizations",
     "jax_exec_time_optimization_effort",
@@ -41,14 +47,20 @@ def folder() -> Path | None:
     if named == "":
         return None
     with suppress(OSError, RuntimeError, ValueError):
-        home = os.environ.get("XDG_CACHE_HOME")  # which platformdirs does not heed everywhere
-        usual = Path(home, "jaxcontract") if home else user_cache_path("jaxcontract", False)
-        path = Path(named or usual).expanduser()
+        path = Path(named).expanduser() if named else _usual_folder()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = path.stat()
         if sys.platform == "win32" or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
             return path
     return None
+
+
+def _usual_folder() -> Path:
+    """The XDG specification calls a relative XDG_CACHE_HOME invalid, so that is ignored."""
+    # platformdirs does not heed the variable everywhere, and some versions take it as it is.
+    moved = Path(os.environ.get("XDG_CACHE_HOME", ""), "jaxcontract")
+    choices = moved, user_cache_path("jaxcontract", False)
+    return next(filter(Path.is_absolute, choices), None) or Path.home() / ".cache" / "jaxcontract"
 
 
 def load(key: str, devices: Sequence["Device"]) -> "Compiled | None":
@@ -75,9 +87,33 @@ def store(key: str, devices: Sequence["Device"], kernel: "Compiled") -> None:
         path, name = _place(key, devices)
         with write_atomically(path) as stream:
             stream.write(zlib.compress(name + b"\0" + pickle.dumps(serialize(kernel)), 1))
-        by_age = sorted(path.parent.glob("*.kernel*"), key=lambda each: each.stat().st_mtime)
-        for unused in by_age[:-_MOST_FILES]:
-            unused.unlink()
+        _trim(path.parent)
+
+
+def _trim(home: Path) -> None:
+    """Remove the kernels that were used longest ago. The user's own files may lie among them."""
+    changed = {path: path.lstat().st_mtime for path in home.glob("*.kernel*")}
+    kernels = [path for path in changed if _FILE_NAME.fullmatch(path.name)]
+    for path in sorted(kernels, key=changed.__getitem__)[:-_MOST_FILES]:
+        if _is_ours(path):
+            path.unlink()
+    for path, when in changed.items():
+        draft = DRAFT.fullmatch(path.name)
+        if draft and _FILE_NAME.fullmatch(draft["name"]) and time.time() - when > _DRAFT_SECONDS:
+            path.unlink()
+
+
+def _is_ours(path: Path) -> bool:
+    """A file of ours is named by the digest of the full name with which its content begins."""
+    if path.is_file() and not path.is_symlink():
+        with suppress(OSError, zlib.error), path.open("rb") as stream:
+            head = zlib.decompressobj().decompress(stream.read(_HEAD_BYTES), _HEAD_BYTES)
+            return path.name == _file_name(head.partition(b"\0")[0])
+    return False
+
+
+def _file_name(full_name: bytes) -> str:
+    return f"{hashlib.sha256(full_name).hexdigest()[:40]}.kernel"
 
 
 def processor_name() -> str:
@@ -100,7 +136,7 @@ def _place(key: str, devices: Sequence["Device"]) -> tuple[Path, bytes]:
     settings = [os.environ.get("XLA_FLAGS"), *map(jax.config.values.get, _OPTIMISER_SETTINGS)]
     machine = processor_name(), devices[0].client.platform_version
     name = f"{key} {_source_digest()} {software} {settings} {machine}".encode()
-    return home / f"{hashlib.sha256(name).hexdigest()[:40]}.kernel", name
+    return home / _file_name(name), name
 
 
 @cache

@@ -1,5 +1,6 @@
 """A whole sweep: settings in, parts through a runner, results out."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from jaxcontract.settings.load import Source, load_settings
 from jaxcontract.settings.options import Options, check_in_memory, check_options
 from jaxcontract.settings.product import Settings
 from jaxcontract.store.columns import count_statuses, result_table
+from jaxcontract.store.destination import check_apart
 from jaxcontract.store.layout import Layout, Shard
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path
@@ -73,12 +75,15 @@ def sweep(
 
     Raises:
         InputError: The settings or options are malformed, or `out` cannot take this sweep.
-        JobError: The disk or the cluster failed. A sweep into `out` can then be resumed.
+        JobError: The disk or the cluster failed, and a sweep into `out` can then be resumed. Or
+            this process was forked after JAX had started, so that JAX cannot run in it.
 
     Example:
         >>> jc.sweep({"risk": ["db", "wsd"], "w": [0.4, 0.5, 0.9]}).counts
         {'ok': 4, 'invalid_prices': 2}
     """
+    if isinstance(settings, str | os.PathLike) and out is not None:
+        check_apart({"table of settings": settings}, {"out": as_path(out, "folder")})
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler, client=client)
     loaded = load_settings(settings, decimal=decimal, encoding=encoding, sheet=sheet)

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from jaxcontract.logs.log import LEAST_ROWS, Periods
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.text import quoted
 from jaxcontract.tables.cells import Cells, RawColumn
 from jaxcontract.tables.labels import is_text
 
@@ -39,8 +40,8 @@ def refuse_named_summaries(cells: Cells, scheduled: Floats) -> None:
         for text, rows in by_text.items():
             if _marks_summaries(text, rows, scheduled):
                 raise InputError(
-                    f"{cells.source}, {cells.locate(rows[0], place)}: {text!r} marks a row of "
-                    f"totals or averages. {_REMEDY} If it is a period, reword that cell."
+                    f"{cells.source}, {cells.locate(rows[0], place)}: {quoted(text)} marks a row "
+                    f"of totals or averages. {_REMEDY} If it is a period, reword that cell."
                 )
 
 

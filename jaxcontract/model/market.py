@@ -18,6 +18,7 @@ from jaxcontract.model.terms import INVALID, PRICES, Status
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.forks import check_jax_can_run
 
 if TYPE_CHECKING:
     from jaxcontract.settings.load import Source
@@ -119,6 +120,7 @@ def has_valid_prices(market: Market) -> Array:
 
 def checked(market: Market) -> Market:
     """A user's market, ready to be passed to a compiled function."""
+    check_jax_can_run()
     if not isinstance(market, Market):
         raise InputError(f"Expected a jaxcontract.Market, not {type(market).__name__}.")
     for name, kind, example in (

@@ -15,8 +15,8 @@ from jaxcontract.results.rows import ResultRows, menus_of
 from jaxcontract.results.spreadsheet import check_workbook, write_workbook
 from jaxcontract.store.columns import label_names
 from jaxcontract.store.destination import check_destination
-from jaxcontract.system.errors import InputError, JobError
-from jaxcontract.system.files import as_path, reason, write_atomically
+from jaxcontract.system.errors import InputError
+from jaxcontract.system.files import as_path, write_output
 from jaxcontract.tables.labels import Column, is_plain, is_text, printed
 
 Printer = Callable[[Column], Column]
@@ -73,14 +73,11 @@ def write_table_csv(table: pa.Table, stream: BinaryIO) -> None:
 
 def _write(path: Path, tables: Iterator[pa.Table], printers: Mapping[str, Printer]) -> None:
     kind = path.suffix.lower()
-    try:
-        with write_atomically(path) as stream:
-            if kind in _DELIMITERS:
-                _write_delimited(tables, printers, stream, _DELIMITERS[kind])
-            else:
-                (write_workbook if kind == ".xlsx" else _write_parquet)(tables, stream)
-    except OSError as error:
-        raise JobError(f"Could not write {path}: {reason(error)}.") from error
+    with write_output(path) as stream:
+        if kind in _DELIMITERS:
+            _write_delimited(tables, printers, stream, _DELIMITERS[kind])
+        else:
+            (write_workbook if kind == ".xlsx" else _write_parquet)(tables, stream)
 
 
 def _write_delimited(
@@ -89,7 +86,7 @@ def _write_delimited(
     """UTF-8, with every digit of each number, and labels exactly as they are."""
     from pyarrow import csv
 
-    has_formula = False
+    has_formula = _has_formula(pa.array(list(printers), pa.string()))  # the labels' own names
     for number, table in enumerate(tables):
         for name, printer in printers.items():
             has_formula = has_formula or _has_formula(table[name])
@@ -100,8 +97,8 @@ def _write_delimited(
         stream.write(sink.getvalue())
     if has_formula:
         warnings.warn(
-            "Some labels begin like a formula, and CSV cannot mark them as text. To open these "
-            "results in a spreadsheet, export them as xlsx.",
+            "Some labels begin like a formula, in their cells or their header, and CSV cannot "
+            "mark them as text. To open these results in a spreadsheet, export them as xlsx.",
             stacklevel=1,
         )
 
@@ -128,7 +125,7 @@ def _printer(results: ResultRows, name: str) -> Printer:
     return lambda label: texts.take(pc.index_in(label, times))
 
 
-def _has_formula(label: pa.ChunkedArray) -> bool:
+def _has_formula(label: Column) -> bool:
     import pyarrow.compute as pc
 
     pattern = r"^\s*([=@]|[-+].*[^\d.,])"

@@ -2,13 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import MAXYEAR, date, datetime, time
-from typing import BinaryIO
+from typing import Any, BinaryIO
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import pyarrow as pa
 
 from jaxcontract.system.errors import InputError, import_extra
+from jaxcontract.system.text import quoted
 from jaxcontract.tables.labels import Column, is_plain, printed, to_series
 
 _MOST_ROWS, _MOST_CHARACTERS = 2**20 - 1, 2**15 - 1
@@ -34,7 +37,7 @@ def check_workbook(labels: Iterable[pa.Table], rows: int, repeats: int) -> None:
                 if isinstance(value, str) and (problem := _problem(value)):
                     line = 1 if at < 0 else 2 + (passed + at) * repeats
                     row = table["row"][at] if "row" in table.column_names else passed + at
-                    what = "name" if at < 0 else f"label {name!r} in row {row}"
+                    what = "name" if at < 0 else f"label {quoted(name)} in row {row}"
                     raise InputError(
                         f"The {what}, for cell {openpyxl.utils.get_column_letter(place + 1)}{line},"
                         f" has {problem}, which xlsx cannot hold. Use CSV or Parquet."
@@ -46,6 +49,7 @@ def write_workbook(tables: Iterable[pa.Table], stream: BinaryIO) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import Cell, WriteOnlyCell
     from openpyxl.cell.rich_text import CellRichText
+    from openpyxl.writer.excel import ExcelWriter
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("results")
@@ -68,13 +72,34 @@ def write_workbook(tables: Iterable[pa.Table], stream: BinaryIO) -> None:
         pieces = _INSIDE_AN_ESCAPE.split(value)
         return typed(CellRichText(pieces) if pieces[1:] else value, "s")  # never a formula
 
-    for number, table in enumerate(tables):
-        if number == 0:
-            sheet.append([entry(name) for name in table.column_names])
-        for batch in table.to_batches(4096):
-            for row in zip(*map(_cells, batch.columns), strict=True):
-                sheet.append([entry(value) for value in row])
-    book.save(stream)
+    with _cleared_on_failure(sheet):
+        for number, table in enumerate(tables):
+            if number == 0:
+                sheet.append([entry(name) for name in table.column_names])
+            for batch in table.to_batches(4096):
+                for row in zip(*map(_cells, batch.columns), strict=True):
+                    sheet.append([entry(value) for value in row])
+        # `book.save` would leave its archive open after a failure.
+        with ZipFile(stream, "w", ZIP_DEFLATED) as archive:
+            ExcelWriter(book, archive).write_data()
+
+
+@contextmanager
+def _cleared_on_failure(sheet: Any) -> Iterator[None]:
+    """Close and remove the temporary file in which openpyxl gathers a sheet's rows.
+
+    Left to the garbage collector, its writers would fail a second time and print a traceback.
+    """
+    try:
+        yield
+    except BaseException:
+        with suppress(Exception):
+            sheet._rows.close()
+        with suppress(Exception):
+            sheet._writer.close()
+        with suppress(Exception):
+            sheet._writer.cleanup()
+        raise
 
 
 def _cells(column: Column) -> list[object]:

@@ -15,6 +15,7 @@ from jaxcontract.settings.items import check_items, is_finite_menu
 from jaxcontract.settings.parameters import NUMBERS, RESULT_NAMES, WORDS, nearest_parameter
 from jaxcontract.settings.product import Settings
 from jaxcontract.settings.spec import Spec, factors_of, named, parse_assignments
+from jaxcontract.settings.toml import check_keys
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path, reason
 from jaxcontract.tables.decoding import decode
@@ -76,6 +77,7 @@ def _load_sweep_file(path: Path, extra: Spec, encoding: str | None) -> Settings:
     check_file(path, path.stat().st_size, "sweep file")
     text = decode(path.read_bytes(), path, encoding)
     try:
+        check_keys(text)
         spec = named(tomllib.loads(text).items())
         if not spec:
             raise InputError("The file sets no parameter. Add a line such as w = [0.4, 0.5].")

@@ -15,6 +15,7 @@ from jaxcontract.settings.options import MOST_AXIS_VALUES
 from jaxcontract.settings.parameters import SPREADS, WITH_ITEMS, WORDS, nearest_parameter
 from jaxcontract.settings.samples import DESIGNS, MOST_SAMPLES, Interval, Samples
 from jaxcontract.system.errors import InputError, check_choice, check_count, suggest
+from jaxcontract.system.text import brief, quoted
 from jaxcontract.tables.request import normalised
 
 Factor = Listed | Range | Samples | TableRows
@@ -34,7 +35,7 @@ def named(entries: Iterable[tuple[object, object]]) -> Spec:
     for key, value in entries:
         name = normalised(key)
         if name not in _NAMES:
-            raise InputError(f"Unknown parameter {key!r}. {_hint(name)}")
+            raise InputError(f"Unknown parameter {quoted(key)}. {_hint(name)}")
         if name in spec:
             raise InputError(f"{name} is given twice. Give it once, with a list of values.")
         spec[name] = value
@@ -73,8 +74,8 @@ def _parse_values(name: str, text: str) -> object:
         return dict(zip(keys, numbers, strict=True)) | {"log": is_log}
     except ValueError:
         raise InputError(
-            f"Cannot read {name}={text}. Write a number (0.5), a list (0.1,0.2) or a range as "
-            "FROM:TO:COUNT (0.25:0.75:101)."
+            f"Cannot read {name}={brief(text)}. Write a number (0.5), a list (0.1,0.2) or a range "
+            "as FROM:TO:COUNT (0.25:0.75:101)."
         ) from None
 
 
@@ -159,7 +160,7 @@ def _range(name: str, keys: Spec) -> Range | Interval:
 
     for key in keys:
         if key not in _RANGE_KEYS:
-            raise refuse(f"has the unknown key {key!r}. {suggest(key, _RANGE_KEYS)}")
+            raise refuse(f"has the unknown key {quoted(key)}. {suggest(key, _RANGE_KEYS)}")
     if "from" not in keys or "to" not in keys:
         raise refuse("needs both `from` and `to`.")
     start, stop = (_number(f"`{key}` of {name}", keys[key]) for key in ("from", "to"))
@@ -167,7 +168,7 @@ def _range(name: str, keys: Spec) -> Range | Interval:
     if not (math.isfinite(start) and math.isfinite(stop)):
         raise refuse("needs finite ends.")
     if not isinstance(is_log, bool):
-        raise refuse(f"has log = {is_log!r}. Write true or false.")
+        raise refuse(f"has log = {quoted(is_log)}. Write true or false.")
     if is_log and not (min(start, stop) > 0 or max(start, stop) < 0):
         raise refuse("is logarithmic, so it cannot start at 0, end there or cross it.")
 
@@ -201,7 +202,7 @@ def _number(what: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         is_text = isinstance(value, str) and re.search(r"\d", value)
         hint = " Give the number itself, such as 0.5, and not its text." if is_text else ""
-        raise InputError(f"Expected a number for {what}, not {value!r}.{hint}")
+        raise InputError(f"Expected a number for {what}, not {quoted(value)}.{hint}")
     try:
         return float(value)
     except OverflowError:

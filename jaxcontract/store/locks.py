@@ -7,18 +7,18 @@ lock's file means nothing by itself.
 import errno
 import re
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from jaxcontract.store.layout import Shard
 
 _GATE = ".lock"
 _CLAIM = re.compile(r"\.lock-([0-9]+)-of-([0-9]+)")
-_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -62,25 +62,42 @@ def claim(folder: Path, shard: Shard) -> Iterator[None]:
 
 
 def _try_lock(file: BinaryIO) -> bool:
-    """Lock a file until it is closed, unless someone else has."""
+    """Lock a file until it is closed, unless someone else has.
+
+    File systems without locks fail with all sorts of codes, such as 524 on Cray's. So any failure
+    but "held by another" means that there are none, and the run goes on without.
+    """
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            # Unlike lockf, flock also keeps out another thread of this process.
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
+        _lock(file)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
-            raise
+        folder = Path(file.name).parent
+        # EACCES says "held" on Windows and its shares, but a system may also say it of every file.
+        if isinstance(error, BlockingIOError) or (
+            error.errno == errno.EACCES and _can_lock_a_new_file(folder)
+        ):
+            return False
         warnings.warn(
-            f"The file system of {Path(file.name).parent} has no locks, so a second run in this "
-            "folder cannot be refused. Take care not to start one.",
+            f"The file system of {folder} has no locks, so a second run in this folder cannot be "
+            "refused. Take care not to start one.",
             stacklevel=1,
         )
     return True
+
+
+def _can_lock_a_new_file(folder: Path) -> bool:
+    with suppress(OSError), tempfile.TemporaryFile(prefix=f"{_GATE}-", dir=folder) as file:
+        _lock(file)
+        return True
+    return False
+
+
+def _lock(file: IO[bytes]) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        # Unlike lockf, flock also keeps out another thread of this process.
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

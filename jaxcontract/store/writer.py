@@ -1,6 +1,5 @@
 """Taking a folder for a sweep, finding what it still lacks, and adding parts to it."""
 
-import errno
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,9 +18,8 @@ from jaxcontract.store.manifest import DamagedManifestError, Manifest
 from jaxcontract.store.parts import PART, is_intact, part_name, read_stamp
 from jaxcontract.store.reader import part_paths, schema_of_parts
 from jaxcontract.system.errors import InputError, JobError
-from jaxcontract.system.files import DRAFT, reason, write_atomically
+from jaxcontract.system.files import DRAFT, is_disk_full, reason, write_atomically
 
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _REMEDY = "Choose another folder, or pass --overwrite to replace these results."
 _MISREAD = (
     "If the table is unchanged, the cause is that jaxcontract 0.1.0, which began this folder, "
@@ -81,7 +79,7 @@ def take_folder(
                     _remove_outdated(path, asked)
                 manifest = _with_schema(folder, kept, asked)
                 if kept is None:
-                    manifest.write(folder)
+                    _write_manifest(folder, manifest)
                 _remove_leftovers(folder, shard)
             if strangers := _strangers(folder):
                 warnings.warn(
@@ -202,14 +200,27 @@ def _refuse_rivals(folder: Path, rivals: Iterable[Shard]) -> None:
         )
 
 
+def _write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Where locks do not reach, another shard may write it first and clear our draft away."""
+    try:
+        manifest.write(folder)
+    except FileNotFoundError:
+        found = Manifest.read(folder)
+        if found is None or found.fingerprint != manifest.fingerprint:
+            raise
+
+
 def _remove_leftovers(folder: Path, shard: Shard) -> None:
-    """Remove what killed runs of this shard left. Others may be alive on another node."""
+    """Remove what killed runs of this shard left. Others may be alive on another node.
+
+    The manifest is in place by now, so no shard still needs a draft of it.
+    """
     is_alone = shard.total == 1
     for path in folder.iterdir():
         if draft := DRAFT.fullmatch(path.name):
             part = PART.fullmatch(draft["name"])
             is_mine = part and int(part["number"]) % shard.total == shard.number
-            if is_mine or (is_alone and draft["name"] == MANIFEST):
+            if is_mine or draft["name"] == MANIFEST:
                 path.unlink(missing_ok=True)
         elif is_alone and locks.claimant(path) not in (None, shard):
             path.unlink(missing_ok=True)
@@ -221,7 +232,7 @@ def _preparing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in _FULL:
+        if is_disk_full(error):
             raise _write_failure(folder, error) from error
         raise InputError(
             f"Cannot write to {folder}: {reason(error)}. Choose another folder."
@@ -237,7 +248,7 @@ def _writing(folder: Path) -> Iterator[None]:
 
 
 def _write_failure(folder: Path, error: OSError) -> JobError:
-    full = error.errno in _FULL
+    full = is_disk_full(error)
     cause = f"the disk or quota is full ({reason(error)})" if full else reason(error)
     return JobError(
         f"Could not write to {folder}: {cause}. The finished parts are safe. "

@@ -6,6 +6,12 @@ from importlib import import_module
 from numbers import Integral
 from types import ModuleType
 
+from jaxcontract.system.text import brief, quoted, shortened
+
+_LONGEST_MESSAGE = 2000
+_LONGEST_GUESSED = 200
+"""Comparing a longer word with each choice would only take time."""
+
 
 class JaxcontractError(Exception):
     """Base of the errors that the command line reports without a traceback.
@@ -14,6 +20,10 @@ class JaxcontractError(Exception):
         >>> issubclass(jc.InputError, jc.JaxcontractError)
         True
     """
+
+    def __str__(self) -> str:
+        # A library's own error, quoted in ours, may echo a user's text of any length.
+        return shortened(super().__str__(), _LONGEST_MESSAGE)
 
 
 class InputError(JaxcontractError, ValueError):
@@ -44,22 +54,24 @@ class JobError(JaxcontractError, RuntimeError):
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists them all when none is near."""
     choices = list(filter(None, choices))
-    nearest = get_close_matches(str(word).lower(), choices, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(choices)}."
+    nearest = get_close_matches(str(word)[:_LONGEST_GUESSED].lower(), choices, n=1)
+    if nearest:
+        return f"Did you mean {quoted(nearest[0])}?"
+    return f"Choose from {', '.join(map(brief, choices))}."
 
 
 def check_choice(name: str, word: object, choices: Iterable[str]) -> None:
     """Refuse a `word` that is not one of the `choices` for the option `name`."""
     choices = list(choices)
     if not isinstance(word, str) or word not in choices:
-        raise InputError(f"Unknown {name} {word!r}. {suggest(word, choices)}")
+        raise InputError(f"Unknown {name} {quoted(word)}. {suggest(word, choices)}")
 
 
 def check_count(name: str, count: object, least: int, most: int, remedy: str = "") -> int:
     """Refuse a `count` that is not a whole number from `least` to `most`."""
     if isinstance(count, Integral) and not isinstance(count, bool) and least <= int(count) <= most:
         return int(count)
-    message = f"{name} must be a whole number from {least:,} to {most:,}, not {count!r}."
+    message = f"{name} must be a whole number from {least:,} to {most:,}, not {quoted(count)}."
     raise InputError(f"{message} {remedy}".rstrip())
 
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]")
-_MOST_IN_A_PICTURE = 48
+_MOST_IN_A_PICTURE, _MOST_QUOTED = 48, 80
 
 
 def harmless(text: str) -> str:
@@ -25,9 +25,18 @@ def cell(value: object, digits: int = 12) -> str:
 
 
 def brief(value: object, digits: int = 12) -> str:
-    """A value in a picture. Long texts tend to differ at their ends, so the middle gives way."""
-    text, half = cell(value, digits), _MOST_IN_A_PICTURE // 2
-    return text if len(text) <= _MOST_IN_A_PICTURE else f"{text[:half]}…{text[1 - half :]}"
+    """A value in a picture."""
+    return shortened(cell(value, digits), _MOST_IN_A_PICTURE)
+
+
+def quoted(value: object) -> str:
+    """A user's value in a message, as Python writes it but never long."""
+    return shortened(repr(value), _MOST_QUOTED)
+
+
+def shortened(text: str, most: int) -> str:
+    """At most this many characters. Long texts tend to differ at their ends, so the middle goes."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
 def frame_text(frame: "pd.DataFrame") -> str:

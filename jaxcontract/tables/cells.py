@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.system.errors import InputError, suggest
+from jaxcontract.system.text import brief, quoted
 from jaxcontract.tables.header import column_names, is_blank
 from jaxcontract.tables.labels import Column, is_text, to_label, to_objects
 from jaxcontract.tables.numbers import Locate, find_decimal_mark, parse_numbers
@@ -57,9 +58,10 @@ def find_column(cells: Cells, name: str, purpose: str) -> list[int]:
     """The places of the columns with this name, however it is spelt. There is at least one."""
     spelt = [normalised(header) for header in cells.headers]
     if normalised(name) not in spelt:
-        names = [header.strip() for header in cells.headers if header.strip()]
+        names = [brief(header.strip()) for header in cells.headers if header.strip()]
         near = get_close_matches(normalised(name), spelt, n=1)
-        guess = f" Did you mean {cells.headers[spelt.index(near[0])].strip()!r}?" if near else ""
+        meant = cells.headers[spelt.index(near[0])].strip() if near else None
+        guess = f" Did you mean {quoted(meant)}?" if near else ""
         raise InputError(
             f"{cells.source} has no column {name!r} for {purpose}.{guess} Its columns are "
             f"{', '.join(names[:_MOST_LISTED])}{', …' * (len(names) > _MOST_LISTED)}."
@@ -78,7 +80,7 @@ def to_table(cells: Cells, request: Request) -> Table:
         )
 
     def locate(name: str, row: int) -> str:
-        return f"{cells.source}, {cells.locate(row, positions[name])} ({name})"
+        return f"{cells.source}, {cells.locate(row, positions[name])} ({brief(name)})"
 
     parts = {
         name: _split(columns[name], name, locate) for name in columns if name in request.numbers
@@ -122,7 +124,7 @@ def _named_columns(cells: Cells, request: Request) -> list[int]:
         is_name = request.wants(values[0]) and all(map(is_blank, others))
         if is_name or any(request.wants(cells.headers[each]) for each in places):
             raise InputError(
-                f"{cells.source}, {cells.locate(row, place)}: {values[row]!r} is in a column "
+                f"{cells.source}, {cells.locate(row, place)}: {quoted(values[row])} is in a column "
                 "with no header. Give the table one row of names, or clear the column."
             )
         places.append(place)
@@ -180,8 +182,8 @@ def _split(
             numbers[row] = cell
         elif cell is not None:
             raise InputError(
-                f"{locate(name, row)}: {cell} is a {type(cell).__name__}, not a number. Format the "
-                "cell as a number and type it again."
+                f"{locate(name, row)}: {brief(cell)} is a {type(cell).__name__}, not a number. "
+                "Format the cell as a number and type it again."
             )
     return numbers, pa.array(texts) if any(texts) else None
 
@@ -196,7 +198,7 @@ def _codes(
     for place, text in enumerate(encoded.dictionary.to_pylist()):
         word = normalised(text)
         if word not in choices:
-            problem = f"unknown word {text!r}" if word else "the cell is empty"
+            problem = f"unknown word {quoted(text)}" if word else "the cell is empty"
             row = pc.index(encoded.indices, place).as_py()
             raise InputError(f"{locate(row)}: {problem}. {suggest(word, choices)}")
         codes.append(choices.index(word))

@@ -2,7 +2,9 @@
 
 import csv
 import re
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
@@ -25,8 +27,23 @@ _NO_DELIMITER = "\x1f"
 _DECLARATION = re.compile(r'"?sep=(.)"?[ ,;\t]*', re.IGNORECASE)
 _LINE = re.compile(rb"(?!\Z)([^\r\n]*)(?:\r*\n|\r|\Z)")
 _HEAD_BYTES = 2**16
+_LONGEST_CELL = 2**31 - 1
+
+_cell_limit_lock = threading.RLock()
 
 
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Lift the limit of Python's CSV reader for a while. It is one setting for all threads."""
+    with _cell_limit_lock:
+        usual = csv.field_size_limit(_LONGEST_CELL)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(usual)
+
+
+@_cells_of_any_length()
 def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     data = as_utf8(data, path, request.encoding)
     head = data[:_HEAD_BYTES].decode(errors="ignore")
@@ -61,6 +78,7 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     def records() -> Iterator[tuple[int, list[str]]]:
         return _records(body, delimiter, skipped, path)
 
+    @_cells_of_any_length()
     def locate(row: int, column: int) -> str:
         return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.text import brief, quoted
 from jaxcontract.tables.request import Request, normalised
 
 SEARCHED_ROWS = 100
@@ -57,21 +58,23 @@ def column_names(headers: Sequence[str], source: str, request: Request) -> list[
         name = normalised(header)
         if name in request.reserved:
             raise InputError(
-                f"{source}: the column {header!r} has the name of a result. {request.if_reserved}"
+                f"{source}: the column {quoted(header)} has the name of a result. "
+                f"{request.if_reserved}"
             )
         if not request.wants(name):
             if near := request.nearest(name):
                 raise InputError(
-                    f"{source}: the column {header!r} is not a {request.noun}. Did you mean "
+                    f"{source}: the column {quoted(header)} is not a {request.noun}. Did you mean "
                     f"{near!r}? If it is a label, give it a name that is less alike."
                 )
             name = header.strip()
         if name in names:
-            raise InputError(f"{source} has two columns for {name!r}. Remove or rename one.")
+            raise InputError(f"{source} has two columns for {quoted(name)}. Remove or rename one.")
         names.append(name)
     if not any(map(request.wants, names)):
         raise InputError(
-            f"{source} has no {request.noun} column. Its header has {headers[:8]}, but needs names "
-            f"such as {', '.join(request.numbers[:4])}."
+            f"{source} has no {request.noun} column. Its header has "
+            f"{list(map(brief, headers[:8]))}, but needs names such as "
+            f"{', '.join(request.numbers[:4])}."
         )
     return names

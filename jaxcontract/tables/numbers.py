@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.system.errors import InputError, OptionError
+from jaxcontract.system.text import quoted
 
 Locate = Callable[[str, int], str]
 """From a column's name and a row's position to where the user finds that cell."""
@@ -49,8 +50,8 @@ def find_decimal_mark(columns: Mapping[str, pa.Array], usual: str | None, locate
         is_doubtful = pc.and_(pc.match_substring_regex(cells, _pattern(".")), has_mark)
         if (row := pc.index(is_doubtful, True).as_py()) >= 0:
             raise OptionError(
-                f"{locate(name, row)}: {cells[row].as_py()!r} is ambiguous, since its mark may "
-                "separate decimals or thousands. Name the decimal mark with --decimal . or "
+                f"{locate(name, row)}: {quoted(cells[row].as_py())} is ambiguous, since its mark "
+                "may separate decimals or thousands. Name the decimal mark with --decimal . or "
                 "--decimal , (decimal= in Python)."
             )
     return "."
@@ -80,7 +81,7 @@ def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDA
             problem = (
                 "is not a number. Write digits alone, without a unit, or leave the cell empty."
             ) + " If this is a row of units, remove it." * (row == 0)
-        raise InputError(f"{locate(name, row)}: {cell[0].as_py()!r} {problem}")
+        raise InputError(f"{locate(name, row)}: {quoted(cell[0].as_py())} {problem}")
     cells = pc.replace_substring_regex(cells, f"[{_SPACES}{_OTHER[mark]}+]", "")
     cells = pc.replace_substring(cells, "\u2212", "-")
     return _floats(pc.replace_substring(cells, mark, "."), is_empty)

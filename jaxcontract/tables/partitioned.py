@@ -16,7 +16,9 @@ import numpy as np
 import pyarrow as pa
 
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.text import quoted
 from jaxcontract.tables.cells import Cells
+from jaxcontract.tables.folders import is_passed_over
 from jaxcontract.tables.frames import check_column_levels, check_shadowed_index
 from jaxcontract.tables.request import MOST_TABLE_ROWS, Request, normalised
 
@@ -55,8 +57,8 @@ def read_parquet(path: Path, request: Request) -> Cells:
                 table = table.append_column(key, pa.repeat(cell, len(table)))
         if tables and (odd := set(table.column_names) ^ set(tables[0].column_names)):
             raise InputError(
-                f"Only one of {files[0][0]} and {file} has the column {min(odd)!r}. Give all files "
-                "of a folder the same columns, or read them one by one."
+                f"Only one of {files[0][0]} and {file} has the column {quoted(min(odd))}. Give "
+                "all files of a folder the same columns, or read them one by one."
             )
         tables.append(table)
         starts.append(starts[-1] + len(table))
@@ -103,7 +105,7 @@ def _files(folder: Path, partitions: Partitions) -> Iterator[tuple[Path, Partiti
             f"{folder} is a Delta table, whose files keep deleted rows. Save it as plain Parquet."
         )
     for path in sorted(folder.iterdir(), key=lambda each: each.name + "/" * each.is_dir()):
-        if path.name.startswith(("_", ".")) and "=" not in path.name:
+        if is_passed_over(path.name):
             continue
         if not path.is_dir():
             yield path, partitions

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxcontract.system.errors import InputError, OptionError, import_extra, suggest
 from jaxcontract.tables.cells import Cells
+from jaxcontract.tables.escapes import unescaped, with_marked_escapes
 from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, is_blank, likeness
 from jaxcontract.tables.request import Request, check_file
 from jaxcontract.tables.sheet_layout import SheetLayout
@@ -101,11 +102,12 @@ def _load(openpyxl: ModuleType, data: bytes, path: Path, request: Request) -> _S
         check_file(path, sum(each.file_size for each in archive.infolist()), "workbook")
         books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
         has_stand_ins = any(_NEVER_CALCULATED.search(archive.read(name)) for name in books)
+    data = with_marked_escapes(data)
     book = load(values=False)
     name = _choose_sheet(book, path, request)
     rows, formulas, unsaved = [], [], []
     for row in _rows(book[name]):
-        rows.append([cell.value for cell in row])
+        rows.append([unescaped(cell.value) for cell in row])
         formulas += [(cell.row - 1, cell.column - 1) for cell in row if cell.data_type == "f"]
     saved = list(_rows(load(values=True)[name])) if formulas else []
     has_stand_ins &= not any(saved[row][column].value for row, column in formulas)
@@ -114,7 +116,7 @@ def _load(openpyxl: ModuleType, data: bytes, path: Path, request: Request) -> _S
         if (cell.value is None and cell.data_type != "str") or (has_stand_ins and cell.value == 0):
             unsaved.append((row, column))
         else:
-            rows[row][column] = cell.value
+            rows[row][column] = unescaped(cell.value)
     with book[name]._get_source() as xml:
         return _Sheet(name, rows, unsaved, SheetLayout.read(xml))
 
@@ -173,7 +175,8 @@ def _choose_sheet(book: "Workbook", path: Path, request: Request) -> str:
 
     def has_table(sheet: "Worksheet") -> bool:
         rows = islice(_rows(sheet), SEARCHED_ROWS)
-        return any(any(likeness(request, [cell.value for cell in row])) for row in rows)
+        values = ([unescaped(cell.value) for cell in row] for row in rows)
+        return any(any(likeness(request, row)) for row in values)
 
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     found = [sheet.title for sheet in visible if has_table(sheet)]

@@ -6,23 +6,11 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.cli.main import run
-from tests.helpers import ROOT
+from tests.helpers import LOG
 
 pytestmark = pytest.mark.kernels("logs")
 
-LOG = str(ROOT / "examples" / "simulated_log.csv")
 COLUMNS = "--scheduled subscribers --bursty visitors"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capfd):
-    def call(line, status=0):
-        assert run([LOG if each == "LOG" else each for each in line.split()]) == status
-        return capfd.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    return call
 
 
 @pytest.mark.slow

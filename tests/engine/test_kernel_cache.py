@@ -119,3 +119,27 @@ def test_a_change_to_any_source_makes_new_kernels(filled, cache, tmp_path):
     profits.write_text(profits.read_text("utf-8") + "\nnetwork_profit = lambda m, u: 7 + 0 * m.r\n")
     done = command(*SWEEP, cwd=source.parent, env={"JAXCONTRACT_CACHE": str(cache)})
     assert ",7," in done.stdout and ",7," not in filled[1]
+
+
+def test_only_our_own_old_kernels_and_drafts_are_trimmed(cache, monkeypatch):
+    ours = [*cache.glob("*.kernel"), cache / f".{'a' * 40}.kernel.0123abcd.tmp"]
+    theirs = [cache / name for name in ("linux.kernel", "a.kernel.txt", f"{'b' * 40}.kernel")]
+    theirs.append(cache / f"{'c' * 40}.kernel")
+    shutil.copy(ours[0], theirs[-1])
+    for path in ours + theirs:
+        path.touch()
+        os.utime(path, (0, 0))
+    monkeypatch.setenv("JAXCONTRACT_CACHE", str(cache))
+    monkeypatch.setattr(kernel_cache, "_MOST_FILES", 1)
+    kernel_cache.store("new", jax.devices(), jax.jit(lambda x: x).lower(1.0).compile())
+    assert set(cache.iterdir()) == {*theirs, kernel_cache._place("new", jax.devices())[0]}
+
+
+def test_a_relative_xdg_folder_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("JAXCONTRACT_CACHE")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("XDG_CACHE_HOME", "here")
+    assert kernel_cache.folder().is_relative_to(tmp_path / "home")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "there"))
+    assert kernel_cache.folder() == tmp_path / "there" / "jaxcontract"

@@ -67,3 +67,9 @@ def test_the_summary_counts_statuses_and_names_devices_and_defaults(labelled):
     assert all(
         part in summary for part in ("invalid_prices", "r >= s > w", "cpu", "float64", "c=0.2")
     )
+
+
+def test_a_header_like_a_formula_gets_the_warning_too(tmp_path):
+    results = jc.sweep(pd.DataFrame({"=1+1": [7], "w": 0.5}), menus=True)
+    with pytest.warns(UserWarning, match="export them as xlsx"):
+        results.export(tmp_path / "labels.csv")

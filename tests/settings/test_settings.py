@@ -150,3 +150,29 @@ def test_text_is_read_as_on_the_command_line():
     texts = {"w": "0.3:0.7:5", "risk": "db,wsd", "c": "0.1:0.2:log", "samples": "4", "r": " 2"}
     typed = load_settings(None, map("=".join, texts.items()))
     assert load_settings(texts).describe() == typed.describe() and typed.rows == 40
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("c = 0.1\n" + "a." * 20_000 + "b = 1", "line 2 has more than 8 dotted parts"),
+        ("[" + '\'a\' . "\\"" .' * 5 + "b]", "line 1 has more than 8 dotted parts"),
+        ('x = """ \\""" " """\nw = {' + "a." * 8 + "b = 1}", "line 2 has more than 8"),
+        ("".join(f"[t{n}]\n" for n in range(10_001)), "more than 10,000 keys"),
+        ("a." * 7 + "b = 1", "Unknown parameter 'a'"),
+        ('w = "' + '\\"' * 100_000, "not valid TOML"),
+        ("x" * 10**5 + " = 1", "Unknown parameter 'xxx"),
+    ],
+    ids=["dotted", "quoted", "inline", "many", "at the limit", "open string", "long"],
+)
+def test_a_sweep_file_with_absurd_keys_is_refused_briefly(tmp_path, text, message):
+    (tmp_path / "sweep.toml").write_text(text)
+    with pytest.raises(InputError, match=message) as refusal:
+        load_settings(tmp_path / "sweep.toml")
+    assert len(str(refusal.value)) < 700
+
+
+def test_dots_in_comments_and_numbers_are_no_keys(tmp_path):
+    text = f"# {'a.=' * 20_000}{'a.' * 20}\nw.from = 0.3\nw.to = 0.7\nw.count = 2\n"
+    (tmp_path / "sweep.toml").write_text(f"{text}c = {[0.1] * 20_000}")
+    assert load_settings(tmp_path / "sweep.toml").rows == 40_000

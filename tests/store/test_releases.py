@@ -12,11 +12,10 @@ import pytest
 
 import jaxcontract as jc
 from tests import oracle
-from tests.helpers import ROOT, command
+from tests.helpers import STORED, command
 
 pytestmark = pytest.mark.kernels("menus")
 
-STORED = ROOT / "tests" / "stored"
 UNFINISHED_SWEEP = [STORED / "sites.csv", "w=0.3:0.7:32770"]
 _COMMANDS = """
 from jaxcontract.demand.catalog import FAMILIES, REQUIRED, Family

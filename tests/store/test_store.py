@@ -1,6 +1,10 @@
 """Results folders: resuming, refusing, and surviving real signals."""
 
+import errno
+import fcntl
+import itertools
 import json
+import os
 import random
 import shutil
 import signal
@@ -23,6 +27,11 @@ SPEC = {
     "c": {"from": 0.1, "to": 0.2, "count": 1000},
     "policy": "symmetric",
 }
+_NEVER_ENDS = (
+    "import sys, time; sys.addaudithook(lambda event, names: event == 'os.rename' and "
+    "names[1].endswith('part-000009.parquet') and time.sleep(600))"
+)
+"""Holds the last part back, so that a kill always comes in time, however fast the machine."""
 
 
 def parts(folder):
@@ -43,10 +52,10 @@ def sweep_after(setup):
     return [sys.executable, "-c", script, "sweep"]
 
 
-def start(folder, *arguments, until_parts):
+def start(folder, *arguments, until_parts, setup="pass"):
     """A sweep as a process, once it has written some parts."""
     # A shell starts background jobs, and so perhaps these tests, with Ctrl-C ignored.
-    sweep = sweep_after("signal.signal(signal.SIGINT, signal.default_int_handler)")
+    sweep = sweep_after(f"signal.signal(signal.SIGINT, signal.default_int_handler); {setup}")
     process = subprocess.Popen(
         [*sweep, *arguments, "--out", folder], stderr=subprocess.PIPE, text=True
     )
@@ -100,10 +109,11 @@ def test_only_missing_or_damaged_parts_are_computed_again(whole, copy):
 )
 def test_a_killed_run_resumes_to_the_same_bytes(whole, tmp_path, seed):
     rng, folder = random.Random(seed), tmp_path / "killed"
-    with start(folder, *SWEEP, until_parts=rng.randrange(9)) as process:
+    with start(folder, *SWEEP, until_parts=rng.randrange(9), setup=_NEVER_ENDS) as process:
         time.sleep(rng.uniform(0, 0.05 if parts(folder) else 1.5))
         process.kill()
     before = identities(folder)
+    assert process.returncode == -signal.SIGKILL and len(before) < len(parts(whole))
     jc.sweep(SPEC, folder)
     assert contents(folder) == contents(whole) and before.items() <= identities(folder).items()
     assert not list(folder.glob(".*.tmp"))
@@ -187,15 +197,16 @@ def test_a_newer_format_is_refused(copy):
 
 
 @pytest.mark.parametrize("has_locks", [True, False])
-def test_a_shard_leaves_the_files_of_other_shards_alone(tmp_path, has_locks):
+def test_a_shard_leaves_the_files_of_other_shards_alone(tmp_path, monkeypatch, has_locks):
     """A shard on another node looks dead where locks hold only within a node."""
     folder = tmp_path / "out"
     folder.mkdir()
-    theirs = [".part-000001.parquet.0123abcd.tmp", "._manifest.json.0123abcd.tmp", ".lock-1-of-10"]
-    for name in (*theirs, ".part-000000.parquet.0123abcd.tmp"):
+    theirs = [".part-000001.parquet.0123abcd.tmp", ".lock-1-of-10"]
+    for name in (*theirs, ".part-000000.parquet.0123abcd.tmp", "._manifest.json.0123abcd.tmp"):
         (folder / name).touch()
-    sweep = sweep_after("import fcntl" + "; fcntl.flock = lambda *_: None" * (not has_locks))
-    subprocess.run([*sweep, *SWEEP, "--out", folder, "--shard", "0/10"], check=True)
+    if not has_locks:
+        monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    jc.sweep(SPEC, folder, shard="0/10")
     assert {path.name for path in folder.glob(".*")} == {".lock", *theirs}
     jc.sweep(SPEC, folder)
     assert [path.name for path in folder.glob(".*")] == [".lock"]
@@ -217,3 +228,42 @@ def test_a_damaged_manifest_is_reported_and_then_restored(whole, copy, spoil):
         jc.open_results(copy)
     assert jc.sweep(SPEC, copy).is_finished and identities(copy) == before
     assert manifest.read_bytes() == (whole / "_manifest.json").read_bytes()
+
+
+def test_a_shard_goes_on_when_another_writes_the_manifest_first(tmp_path, monkeypatch):
+    def let_the_other_in(descriptor):
+        monkeypatch.setattr(os, "fsync", fsync)
+        jc.sweep(spec, tmp_path / "out", shard="1/2")
+
+    spec, fsync = {"policy": "symmetric"}, os.fsync
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr(os, "fsync", let_the_other_in)  # while our draft is on the disk
+    assert jc.sweep(spec, tmp_path / "out", shard="0/2").is_finished
+    assert not list(tmp_path.glob("out/.*.tmp"))
+
+
+@pytest.mark.parametrize("code", [524, errno.ENOTSUP, errno.EINVAL, errno.EPERM, errno.EACCES])
+def test_a_file_system_may_refuse_locks_with_any_code(tmp_path, monkeypatch, code):
+    def refuse(*_):
+        assert next(tries) < 20, "it waits for a lock that nobody holds"
+        raise OSError(code, "no locks here")
+
+    tries = itertools.count()
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert jc.sweep({"policy": "symmetric"}, tmp_path / "out").is_finished
+
+
+def test_a_share_may_report_a_held_lock_as_denied(tmp_path, monkeypatch):
+    def as_smb_does(*arguments):
+        try:
+            flock(*arguments)
+        except BlockingIOError:
+            raise OSError(errno.EACCES, "Permission denied") from None
+
+    flock = fcntl.flock
+    monkeypatch.setattr(fcntl, "flock", as_smb_does)
+    with (tmp_path / ".lock-0-of-1").open("w") as rival:
+        flock(rival, fcntl.LOCK_EX)
+        with pytest.raises(jc.InputError, match="busy"):
+            jc.sweep({"policy": "symmetric"}, tmp_path)

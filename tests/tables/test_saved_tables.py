@@ -254,3 +254,35 @@ def test_sets_are_sorted_and_other_collections_keep_their_order():
     for given, message in ((iter(()), "used up"), (itertools.repeat(0.5), "more than")):
         with pytest.raises(jc.InputError, match=message):
             seen({"w": given})
+
+
+ESCAPED = {
+    "<t>two_x000D_\nlines</t>": "two\r\nlines",
+    "<t>_x005F_x000D_</t>": "_x000D_",
+    "<r><t>_</t></r><r><t>x0041_</t></r>": "_x0041_",
+    "<t>_xD83D__xDCF6__x000b_</t>": "\U0001f4f6\v",
+}
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_escapes_in_a_workbook_are_decoded_once(tmp_path, is_shared):
+    pd.DataFrame({"w": 0.5, "note": ["?"] * len(ESCAPED)}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as plain:
+        parts = {name: plain.read(name).decode() for name in plain.namelist()}
+    sheet, kind = "xl/worksheets/sheet1.xml", "application/vnd.openxmlformats-officedocument"
+    for place, text in enumerate(ESCAPED):
+        content = f't="s"><v>{place}</v>' if is_shared else f't="inlineStr"><is>{text}</is>'
+        parts[sheet] = re.sub(rf'(?<=<c r="B{place + 2}" ).*?(?=</c>)', content, parts[sheet])
+    namespace = re.search('xmlns="[^"]*"', parts[sheet])[0]
+    parts["xl/sharedStrings.xml"] = f"<sst {namespace}><si>{'</si><si>'.join(ESCAPED)}</si></sst>"
+    parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace(
+        "</Types>",
+        f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}.spreadsheetml.'
+        'sharedStrings+xml"/></Types>',
+    )
+    with zipfile.ZipFile(tmp_path / "b.xlsx", "w") as escaped:
+        for name, part in parts.items():
+            escaped.writestr(name, part)
+    assert seen(tmp_path / "b.xlsx")["note"] == list(ESCAPED.values())

@@ -1,5 +1,6 @@
 """Tables as people save them give the settings of a clean one, or a message. Never a misread."""
 
+import csv
 import datetime
 
 import numpy as np
@@ -201,3 +202,32 @@ def test_workbooks(tmp_path):
 def test_workbook_cells_that_are_no_numbers(tmp_path, cell, message):
     with pytest.raises(InputError, match=f"sheet 'data', cell B2.*{message}"):
         load_settings(workbook(tmp_path, data=[["w", "scheduled_low"], [0.5, cell]]))
+
+
+LONG = "x" * 200_000
+
+
+@pytest.mark.parametrize("padding", ["", " "])
+def test_a_label_may_be_very_long(tmp_path, padding):
+    usual = csv.field_size_limit()
+    settings = load(tmp_path, f'w,note\n0.5,{padding}"{LONG}"\n')
+    assert settings.labels(0, 1)["note"].to_pylist() == [LONG] and csv.field_size_limit() == usual
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"w\n0.5\n{LONG}\n", r"line 3.*'x+…x+' is not a number"),
+        (f"w,note\n0.5,{LONG}\nhalf,a\n", r"line 3.*'half' is not a number"),
+        (f"w,risk\n0.5,{LONG}\n", "unknown word 'xxx"),
+        (f"w,\n0.5,{LONG}\n", "no header"),
+        (f"{LONG[:9000]},b\n1,2\n", "no parameter column"),
+        (f"w,{LONG[:9000]},{LONG[:9000]}\n0.5,1,2\n", "two columns"),
+        ('w,note\n0.5,"open\n' + "0.6,shut\n" * 20_000, "line 2: a quotation mark"),
+    ],
+    ids=["number", "after it", "word", "nameless", "header", "twice", "open quote"],
+)
+def test_a_long_cell_gets_the_true_cause_in_a_short_message(tmp_path, content, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        load(tmp_path, content)
+    assert len(str(refusal.value)) < 400

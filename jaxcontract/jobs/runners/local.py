@@ -7,6 +7,7 @@ from itertools import islice
 
 from jaxcontract.jobs.runners.runner import Answer, Task, parts_at_once, shared_engine
 from jaxcontract.settings.options import Options
+from jaxcontract.system.forks import check_jax_can_run
 from jaxcontract.system.machine import usable_cores, usable_memory
 
 _PART_BYTES = 2**29
@@ -19,6 +20,9 @@ class LocalRunner:
 
     options: Options
     shares_memory: bool = True
+
+    def __post_init__(self) -> None:
+        check_jax_can_run()
 
     def run(
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]

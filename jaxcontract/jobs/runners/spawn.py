@@ -41,7 +41,7 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
         number: {"cls": Nanny, "options": options | {"env": environment}}
         for number, environment in enumerate(worker_environments(workers, visible_gpus()))
     }
-    with dask.config.set(_CONFIG):
+    with dask.config.set(_CONFIG), _restored("PYTHONHASHSEED"):
         try:
             cluster = SpecCluster(
                 specs, {"cls": Scheduler, "options": _LOOPBACK}, silence_logs=logging.CRITICAL
@@ -53,6 +53,19 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
             ) from error
         with cluster, connect(cluster.scheduler_address) as client:
             yield client
+
+
+@contextmanager
+def _restored(variable: str) -> Iterator[None]:
+    """Undo what Dask sets in our own environment whenever it starts a worker."""
+    before = os.environ.get(variable)
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(variable, None)
+        else:
+            os.environ[variable] = before
 
 
 def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:

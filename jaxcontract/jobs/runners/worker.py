@@ -9,6 +9,7 @@ from distributed import Worker, get_worker
 
 from jaxcontract.jobs.runners.runner import Answer, Task, shared_engine
 from jaxcontract.settings.options import Options
+from jaxcontract.system.forks import check_jax_can_run
 
 
 def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
@@ -28,6 +29,7 @@ def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
 
 
 def run_task(options: Options, task: Task[Answer]) -> Answer:
+    check_jax_can_run()
     return task(shared_engine(options, get_worker().state.nthreads))
 
 

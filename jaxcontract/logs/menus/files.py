@@ -17,6 +17,7 @@ from jaxcontract.model.terms import MENUS, PRICES, RISKS
 from jaxcontract.results.export import export_table
 from jaxcontract.settings.parameters import nearest_parameter
 from jaxcontract.system.errors import InputError, OptionError
+from jaxcontract.system.text import brief
 from jaxcontract.tables.cells import Table, find_column, to_table
 from jaxcontract.tables.labels import to_series
 from jaxcontract.tables.read import read_cells
@@ -150,25 +151,26 @@ def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None
     )
     starts_again = is_repeat | (np.diff(table.columns["reservation"][rows], prepend=0) < 0)
     for name, label in labels.items():
-        is_new = ~label.duplicated().to_numpy()
+        shown, is_new = brief(name), ~label.duplicated().to_numpy()
         # A name for each item is no group.
         is_group = label.notna().all() and (is_repeat.any() or not is_new.all())
         if is_group and starts_again.any() and is_new[starts_again].any():
             raise InputError(
                 f"{table.locate('reservation', rows[(starts_again & is_new).argmax()])}: another "
-                f"list seems to begin here, for another {name}. Read the log in the same groups "
-                f"(by=, or --by), or remove the column {name} if this is one list."
+                f"list seems to begin here, for another {shown}. Read the log in the same groups "
+                f"(by=, or --by), or remove the column {shown} if this is one list."
             )
         if by and len(rows) > 1 and label.nunique() == 1 and label.notna().all():
             warnings.warn(
-                f"The list is for {name} = {label[0]}, but the log is not in groups by {name}, so "
-                "that is ignored.",
+                f"The list is for {shown} = {brief(label[0])}, but the log is not in groups by "
+                f"{shown}, so that is ignored.",
                 stacklevel=4,
             )
     if numbers is not None and is_repeat.any():
         raise InputError(
             f"{table.locate('reservation', rows[is_repeat.argmax()])}: item "
-            f"{numbers[is_repeat].iloc[0]} comes twice in one list. Give each a number of its own."
+            f"{brief(numbers[is_repeat].iloc[0])} comes twice in one list. Give each a number of "
+            "its own."
         )
 
 
