@@ -1,32 +1,56 @@
-"""Strict JAX settings for every test, and one cache of compiled code for the whole run."""
+"""Strict JAX settings for every test, and one cache of compiled code for the whole run.
 
+Heavy libraries are imported where they are used, since the process that only hands tests to the
+workers needs none of them.
+"""
+
+import gc
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
-import jax
 import pytest
 from hypothesis import settings
 
-import jaxcontract as jc
-from tests import oracle
+QUICK_COMPILER = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
+"""Most tests spend their time compiling small programs, which takes a third as long with these.
+The engine's kernels set both options themselves, so they are tested just as users get them."""
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("quick")
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile our source again
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
+sys.dont_write_bytecode = False
+gc.set_threshold(50_000)  # tracing makes millions of objects, and very little garbage
 
 
 def pytest_configure(config):
-    # Workers and child processes inherit the folder, so most code is compiled only once.
+    # Workers and child processes inherit these, so most code is compiled only once.
     if "JAXCONTRACT_TEST_CACHE" not in os.environ:
         folder = os.environ["JAXCONTRACT_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxcontract-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    folder = os.environ["JAXCONTRACT_CACHE"] = os.environ["JAXCONTRACT_TEST_CACHE"]
-    jax.config.update("jax_compilation_cache_dir", f"{folder}/jax")
+    os.environ["JAXCONTRACT_CACHE"] = os.environ["JAXCONTRACT_TEST_CACHE"]
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = " ".join(QUICK_COMPILER)
+        start = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
+        if subprocess.run(start, capture_output=True).returncode:  # XLA aborts on an unknown flag
+            os.environ["XLA_FLAGS"] = QUICK_COMPILER[0]
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        configure_jax()
+
+
+def configure_jax():
+    import jax
+
+    from tests.helpers import jax_cache
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    for name, value in jax_cache().items():
+        jax.config.update(name, value)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -40,5 +64,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def reference():
     """The reference cases, their tabulated profits, and their sweep with menus."""
+    import jaxcontract as jc
+    from tests import oracle
+
     table, profits = oracle.reference_settings()
     return table, profits, jc.sweep(table, menus=True)

@@ -14,10 +14,12 @@ import jax
 import pytest
 
 import jaxcontract as jc
-from tests.helpers import ROOT
+from tests.helpers import FIGURES, ROOT, jax_cache
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [name for name in jc.__all__ if name != "__version__"]
+WITH_THE_USUAL_COMPILER = ("python.md", "gradients.md")
+"""The pages on the pure JAX layer, which other tests compile with little optimisation."""
 BLOCK = re.compile(
     r"(?:^<!-- (?P<remark>[a-z ]+) -->\n)?^```(?P<language>python|sh|toml)\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<output>.*?)^```)?",
@@ -40,18 +42,23 @@ for language, code in json.load(sys.stdin):
 
 def examples(page):
     blocks = BLOCK.finditer(page.read_text(encoding="utf-8"))
-    return [block for block in blocks if block["remark"] != "not run"]
+    runnable = (block for block in blocks if block["remark"] != "not run")
+    return [block for block in runnable if block["code"].strip() != FIGURES]
 
 
-def printed_by(blocks, folder):
-    """What each prints for a reader who goes down the page, with JAX as it comes."""
+def printed_by(page, blocks, folder):
+    """What each prints for a reader who goes down the page, at JAX's default precision."""
+    environment = os.environ | {name.upper(): str(each) for name, each in jax_cache().items()}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    if page.name in WITH_THE_USUAL_COMPILER:
+        del environment["XLA_FLAGS"]
     for name in ("sweeps", "examples"):
         shutil.copytree(ROOT / name, folder / name)
     done = subprocess.run(
         [sys.executable, "-c", _READER],
         input=json.dumps([(block["language"], block["code"]) for block in blocks]),
         cwd=folder,
-        env=os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"},
+        env=environment,
         capture_output=True,
         text=True,
     )
@@ -63,7 +70,7 @@ def printed_by(blocks, folder):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_page(page, tmp_path):
     blocks = examples(page)
-    for block, printed in zip(blocks, printed_by(blocks, tmp_path), strict=True):
+    for block, printed in zip(blocks, printed_by(page, blocks, tmp_path), strict=True):
         if block["remark"] == "output varies":
             assert printed
         else:

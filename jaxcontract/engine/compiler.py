@@ -17,6 +17,7 @@ from jax.stages import Compiled, Lowered
 from jaxcontract.engine import kernel_cache
 from jaxcontract.numerics.pytree import PyTree, Structure
 from jaxcontract.system import progress
+from jaxcontract.system.forks import check_jax_can_run
 
 _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -30,9 +31,10 @@ class Tier(Enum):
 
     LIGHT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
     """Compiles in a fraction of the time, and runs several times more slowly."""
-    FLAT = (("xla_cpu_use_fusion_emitters", False),)
+    FLAT = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 3))
     """For loops over rows alone, the older emitters are quicker, and their code is as fast."""
-    FULL = ()
+    FULL = (("xla_cpu_use_fusion_emitters", True), ("xla_backend_optimization_level", 3))
+    """XLA's defaults."""
 
 
 _kernels: dict[str, "Kernel"] = {}
@@ -43,6 +45,7 @@ _background = ThreadPoolExecutor(4, thread_name_prefix="jaxcontract-compiler")
 @contextmanager
 def own_settings() -> Iterator[None]:
     """JAX as a sweep needs it, for this thread alone, whatever the caller has set."""
+    check_jax_can_run()
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(jax.numpy_dtype_promotion("standard"))

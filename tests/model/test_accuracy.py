@@ -1,5 +1,7 @@
 """Sweeps against tables and an independent solution. No `ok` row may be wrong."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,9 +40,15 @@ def test_reference_tables(reference):
         assert (np.abs(getattr(menus, name)[:, ::32] - expected[name]) <= allowed).all()
 
 
+@cache
+def wide():
+    """Every test takes its rows from these, so that the independent solution is found once."""
+    return oracle.wide_settings(10_000, seed=10_000)
+
+
 @pytest.mark.parametrize("rows", [500, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_wide_random_settings(rows):
-    results, errors = assert_right(oracle.wide_settings(rows, seed=rows), 0.97, menus=True)
+    results, errors = assert_right(wide()[:rows], 0.97, menus=True)
     estimate = results.to_pandas()["error_estimate"][errors.index]
     true_error = 1e-7 * errors[[*oracle.PROFITS, "fee"]].max(axis=1)
     assert (true_error <= estimate).mean() > 0.99
@@ -49,18 +57,18 @@ def test_wide_random_settings(rows):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"menus": True, "types": 2}, {"menus": True, "types": 9}])
 def test_wide_random_settings_with_few_types_or_none(options):
-    assert_right(oracle.wide_settings(2000, seed=7), 0.97, **options)
+    assert_right(wide()[:2000], 0.97, **options)
 
 
 @pytest.mark.slow
 def test_float32_is_honest():
-    settings = oracle.wide_settings(400, seed=3).query("bursty_family != 'normal'")
+    settings = wide()[2000:2400].query("bursty_family != 'normal'")
     assert_right(settings[settings["policy"].str.endswith("contract")], 0.9, dtype="float32")
 
 
 @pytest.mark.slow
 def test_float32_is_honest_for_every_menu():
-    assert_right(oracle.wide_settings(4000, seed=4), 0.95, menus=True, dtype="float32")
+    assert_right(wide()[-4000:], 0.95, menus=True, dtype="float32")
 
 
 @pytest.mark.slow

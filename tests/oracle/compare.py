@@ -1,5 +1,7 @@
 """Errors against the oracle as shares of the tolerances, so that anything above 1 is wrong."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -35,8 +37,23 @@ def sweep_errors(settings, results):
     return errors(settings, answers, results.options.dtype), status
 
 
+def _truth(setting, types):
+    """Tests in one process share their settings' solutions, and fewer types come from the 257."""
+    step, rest = divmod(256, types - 1)
+    if rest:
+        return solve(setting, types)
+    truth = _solved_once(tuple(item for item in setting.items() if not pd.isna(item[1])))
+    menus = {name: getattr(truth, name)[::step] for name in ("xi", "reservation", "fee")}
+    return truth._replace(**menus, other_side=tuple(each[::step] for each in truth.other_side))
+
+
+@cache
+def _solved_once(setting):
+    return solve(dict(setting), 257)
+
+
 def _row_errors(setting, answer, dtype):
-    truth = solve(setting, len(answer["fee"]) if "fee" in answer else 2)
+    truth = _truth(setting, len(answer["fee"]) if "fee" in answer else 2)
     spectrum, money = np.multiply(TOLERANCES[dtype], (truth.top_reservation, truth.money_scale))
     allowed = dict.fromkeys(PROFITS, money) | dict.fromkeys(
         ("mean_reservation", "cutoff"), spectrum

@@ -6,8 +6,7 @@ import pytest
 from scipy import optimize
 
 from jaxcontract.plots.paper import data
-from jaxcontract.plots.paper.figures import write_figures
-from tests.helpers import ROOT
+from tests.helpers import FIGURES, ROOT, command
 
 pytestmark = [pytest.mark.kernels("menus"), pytest.mark.slow]
 
@@ -15,8 +14,9 @@ pytestmark = [pytest.mark.kernels("menus"), pytest.mark.slow]
 @pytest.fixture(scope="module")
 def figures(tmp_path_factory):
     folder = tmp_path_factory.mktemp("figures")
-    write_figures(folder)
-    return folder
+    done = command(*FIGURES.split()[1:], cwd=folder)
+    assert not done.stdout and "Warning" not in done.stderr
+    return folder / "figures"
 
 
 def test_nine_figures_with_their_data(figures):
