@@ -14,10 +14,6 @@ import tempfile
 import pytest
 from hypothesis import settings
 
-QUICK_COMPILER = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
-"""Most tests spend their time compiling small programs, which takes a third as long with these.
-The engine's kernels set both options themselves, so they are tested just as users get them."""
-
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("quick")
 
@@ -34,12 +30,22 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAXCONTRACT_CACHE"] = os.environ["JAXCONTRACT_TEST_CACHE"]
     if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = " ".join(QUICK_COMPILER)
-        start = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
-        if subprocess.run(start, capture_output=True).returncode:  # XLA aborts on an unknown flag
-            os.environ["XLA_FLAGS"] = QUICK_COMPILER[0]
+        os.environ["XLA_FLAGS"] = quick_compiler(runs_long=config.option.markexpr != "not slow")
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
         configure_jax()
+
+
+def quick_compiler(runs_long):
+    """XLA flags that cut the time for compiling, which is most of the suite's, by half or more.
+
+    The engine's kernels set both options themselves, so they are tested just as users get them.
+    """
+    level = f"--xla_backend_optimization_level={int(runs_long)}"
+    both = f"{level} --xla_cpu_use_fusion_emitters=false"
+    # Flags come and go, and XLA aborts on one that it does not know.
+    probe = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
+    tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": both}, capture_output=True)
+    return level if tried.returncode else both
 
 
 def configure_jax():

@@ -315,7 +315,8 @@ def _verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: s
     market, rows, is_valid = _in_rows(market, menu)
     law, top_margin = _top_margin(market.bursty, market.s, market.c)
     markets = _with_tolerances(market, law, top_margin, terms.db_bears_risk, precision)
-    figures = lax.map(lambda row: price_list_figures(*row, terms.may_decline), (markets, rows))
+    check = partial(price_list_figures, may_decline=terms.may_decline)
+    figures = lax.map(lambda row: check(*row), (markets, rows))
     tolerances = markets.spectrum_tolerance, markets.money_tolerance
     allowance = _share_of(rows.network_profit, 2 * markets.money_tolerance)
     return _collect(figures, is_valid, menu.status, *tolerances, allowance)

@@ -4,6 +4,7 @@ Help and usage errors must come at once, so every module of this package imports
 matplotlib, JAX and rich inside the function that needs them.
 """
 
+import gc
 import io
 import os
 import sys
@@ -64,7 +65,10 @@ def _program(
 
 
 def main() -> NoReturn:
+    # Importing and tracing make many objects and little garbage, so searching for it is wasted.
+    gc.set_threshold(50_000)
     status = run()
+    gc.freeze()  # which spares the last and longest search, on exit
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()

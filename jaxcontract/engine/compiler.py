@@ -108,11 +108,9 @@ class Kernel:
         return lowered
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        wanted = _CPU_OPTIONS | dict(self._tier.value)
         with own_settings(), progress.compiling(), _unseen_by_jax_cache():
             is_cpu = self._devices[0].platform == "cpu"
-            options = dict(each for each in wanted.items() if is_cpu and _is_known(*each))
-            compiled = lowered.compile(options)
+            compiled = lowered.compile(known_options(self._tier) if is_cpu else {})
         kernel_cache.store(self._key, self._devices, compiled)
         return compiled
 
@@ -120,6 +118,12 @@ class Kernel:
 def _run(compiled: Compiled, arguments: PyTree) -> PyTree:
     with own_settings():
         return jax.tree.map(np.asarray, compiled(*arguments))
+
+
+def known_options(tier: Tier) -> dict[str, Any]:
+    """The CPU compiler's options for a tier, as far as this version of XLA has them."""
+    wanted = _CPU_OPTIONS | dict(tier.value)
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @cache

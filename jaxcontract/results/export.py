@@ -1,5 +1,6 @@
 """Results as one CSV, xlsx or Parquet file, written part by part."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
@@ -23,6 +24,7 @@ Printer = Callable[[Column], Column]
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _LONG_ROWS_AT_ONCE = 2**17
+_FORMULA = re.compile(r"^\s*([=@]|[-+].*[^\d.,])")
 
 
 def export(
@@ -86,7 +88,7 @@ def _write_delimited(
     """UTF-8, with every digit of each number, and labels exactly as they are."""
     from pyarrow import csv
 
-    has_formula = _has_formula(pa.array(list(printers), pa.string()))  # the labels' own names
+    has_formula = any(map(_FORMULA.match, printers))  # the labels' own names
     for number, table in enumerate(tables):
         for name, printer in printers.items():
             has_formula = has_formula or _has_formula(table[name])
@@ -128,8 +130,9 @@ def _printer(results: ResultRows, name: str) -> Printer:
 def _has_formula(label: Column) -> bool:
     import pyarrow.compute as pc
 
-    pattern = r"^\s*([=@]|[-+].*[^\d.,])"
-    return is_text(label.type) and bool(pc.any(pc.match_substring_regex(label, pattern)).as_py())
+    if not is_text(label.type):
+        return False
+    return bool(pc.any(pc.match_substring_regex(label, _FORMULA.pattern)).as_py())
 
 
 def _tables(results: ResultRows, menus: bool, *, keeps_lists: bool = False) -> Iterator[pa.Table]:

@@ -55,10 +55,9 @@ def test_wide_settings_pass(dtype):
 )
 def test_a_spoiled_menu_fails(policy, name, where, change, check):
     market, solution = solved(policy)
-    assert not failures(market, solution)
-    spoiled = spoil(solution, name, where, change)
-    assert check in failures(market, spoiled)
-    assert np.flatnonzero(jc.verify(market, spoiled).failed).tolist() == [3]
+    found = jc.verify(market, spoil(solution, name, where, change))
+    assert not found and found.worst[check] > 1
+    assert np.flatnonzero(found.failed).tolist() == [3]  # the others are the same, but unspoiled
 
 
 def test_the_smaller_root_fails_the_second_order_condition():

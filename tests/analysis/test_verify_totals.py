@@ -48,15 +48,17 @@ def test_a_thousandth_is_caught_and_the_independent_answer_passes(kind):
     truth = oracle.solve(KINDS[kind])
     fields = {name: each for name, each in truth._asdict().items() if name in vars(solution)}
     right = replace(solution, **jax.tree.map(lambda each: np.stack([each] * ROWS), fields))
-    found = jc.verify(market, right)
-    assert found and (found.profit_allowance < 5e-4).all() and "wider" not in repr(found)
 
-    signs = np.resize([1, -1], ROWS)
-    for shift in SHIFTS:
-        wrong = jc.verify(market, replace(right, **shifted(vars(right), shift, 1e-3 * signs)))
-        assert (wrong.figures["earnings"] > 1).all() and wrong.worst["accounting"] < 1
-    wrong = replace(right, mean_reservation=right.mean_reservation * (1 + 5e-4 * signs))
-    assert (jc.verify(market, wrong).figures["mean_reservation"] > 1).all()
+    # Eight rows have wrong profits, two a wrong mean reservation, and the others are right.
+    shifts = np.vstack([SHIFTS, np.negative(SHIFTS), np.zeros((ROWS - 8, 3))])
+    factors = np.pad([1.0005, 0.9995], (8, ROWS - 10), constant_values=1)
+    spoiled = shifted(vars(right), shifts.T, 1e-3)
+    spoiled["mean_reservation"] = right.mean_reservation * factors
+    found = jc.verify(market, replace(right, **spoiled))
+    failing = {name: np.flatnonzero(each > 1).tolist() for name, each in found.figures.items()}
+    assert failing.pop("earnings") == list(range(8)) and failing.pop("mean_reservation") == [8, 9]
+    assert not any(failing.values())
+    assert (found.profit_allowance < 5e-4).all() and "wider" not in repr(found)
 
 
 @pytest.mark.parametrize("kind", ["contract", "cutoff", "jump", "kink", "no_sharing"])
@@ -107,7 +109,7 @@ def largest_cells(table, types):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lists", [False, True])
+@pytest.mark.parametrize("lists", [False, pytest.param(True, marks=pytest.mark.kernels("lists"))])
 def test_stored_rows_of_wide_settings(lists):
     settings = oracle.wide_settings(150 if lists else 400, seed=12)
     if lists:

@@ -80,18 +80,23 @@ def test_they_verify_unless_they_were_changed(results):
         assert max(rows.figures[check].max() for rows in auditor.check(changed)) > 1, check
 
 
+@pytest.fixture(scope="module")
+def wide():
+    """Settings, and the best profit from two items in each."""
+    settings = oracle.wide_settings(90, seed=11).assign(policy="finite_menu", min_profit=0.0)
+    with np.errstate(all="ignore"):
+        return settings, np.array(list(map(best_two_items, settings.to_dict("records"))))
+
+
 @slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_wide_settings_against_brute_force(dtype):
-    settings = oracle.wide_settings(90, seed=11).assign(policy="finite_menu", min_profit=0.0)
-    found = jc.sweep(settings.merge(pd.DataFrame({"items": [2, 8]}), how="cross"), dtype=dtype)
+def test_wide_settings_against_brute_force(wide, dtype):
+    settings, best = wide
+    crossed = settings.merge(pd.DataFrame({"items": [2, 8]}), how="cross")
+    found = jc.sweep(crossed, menus=True, dtype=dtype)  # the audit needs the same kernels
     table = found.to_pandas()
     assert found.counts["ok"] >= (180 if dtype == "float64" else 150) and audit(found, sample=30).ok
     two, eight = table["db_profit"].to_numpy().reshape(-1, 2).T
-    with np.errstate(all="ignore"):
-        best = np.array(
-            [best_two_items(each.dropna().to_dict()) for _, each in settings.iterrows()]
-        )
     is_ok = (table["status"] == "ok").to_numpy().reshape(-1, 2).T
     assert (best > 0).all() and (two >= 0.999 * best)[is_ok[0]].all()
     assert (eight >= 0.9999 * two)[is_ok.all(axis=0)].all()

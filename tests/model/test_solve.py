@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
+from jaxcontract.engine import compiler
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Effort
 from jaxcontract.model.solve import answer
@@ -93,7 +94,9 @@ def test_large_batches_of_every_scheduled_family(family):
         f"scheduled_family == '{family}' and bursty_family == 'chi_square'"
     )
     settings = settings.assign(risk="db", policy="contract")
-    solution = jc.solve(jc.Market.from_table(settings))
+    # Here alone the pure layer meets the independent solution as XLA compiles it by default.
+    options = compiler.known_options(compiler.Tier.FULL) if family == "normal" else {}
+    solution = jax.jit(jc.solve, compiler_options=options)(jc.Market.from_table(settings))
     is_ok = np.asarray(solution.status) == jc.Status.OK
     assert is_ok.mean() > 0.4 and oracle.errors(settings, vars(solution))[is_ok].max(axis=None) <= 1
 

@@ -17,14 +17,21 @@ def profits(reserved, xi, served, prices):
 
 
 def expected(reserved, xi, bursts, prices):
-    margins = np.maximum(reserved - xi, 0)
-    if margins.size * len(bursts) < 10**6:
-        served = np.minimum(margins[..., None], bursts).mean(-1)
-    else:
-        ordered = np.sort(bursts)
+    return profits(reserved, xi, serving(bursts)(np.maximum(reserved - xi, 0)), prices)
+
+
+def serving(bursts):
+    """The mean of min(ε, z), as a function of z."""
+    if len(bursts) < 50:
+        return lambda margins: np.minimum(margins[..., None], bursts).mean(-1)
+    ordered = np.sort(bursts)
+    sums = np.append(0, ordered.cumsum())
+
+    def served(margins):
         met = ordered.searchsorted(margins)
-        served = (np.append(0, ordered.cumsum())[met] + margins * (len(bursts) - met)) / len(bursts)
-    return profits(reserved, xi, served, prices)
+        return (sums[met] + margins * (len(bursts) - met)) / len(bursts)
+
+    return served
 
 
 def play(scheduled, bursty, reservation, fee, *, paired, **prices):
@@ -71,12 +78,17 @@ def exact(scheduled, bursty, items, may_decline, reservations=None, **prices):
     above = 1 - shares.cumsum()
     reserved = kinks(scheduled, bursty) if reservations is None else reservations
     best = np.full((items, len(reserved)), -np.inf)
-    network, value = expected(reserved, types[0], bursty, prices)
+    served = serving(bursty)
+
+    def for_type(xi):
+        return profits(reserved, xi, served(np.maximum(reserved - xi, 0)), prices)
+
+    network, value = for_type(types[0])
     for at in range(len(types)):
-        higher = expected(reserved, types[min(at + 1, len(types) - 1)], bursty, prices)
-        best[1:] = np.maximum(best[1:], np.maximum.accumulate(best[:-1], axis=1))
+        higher = for_type(types[min(at + 1, len(types) - 1)])
+        np.maximum(best[1:], np.maximum.accumulate(best[:-1], axis=1), out=best[1:])
         if at == 0 or may_decline:
-            best = np.maximum(best, -prices["min_profit"] * (above[at] + shares[at]))
+            np.maximum(best, -prices["min_profit"] * (above[at] + shares[at]), out=best)
         best += shares[at] * network - above[at] * (higher[1] - value)
         network, value = higher
     return np.maximum(best.max(axis=1), 0 if may_decline else -np.inf)

@@ -16,7 +16,7 @@ from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.terms import PRICES, SEARCH_TOLERANCE
-from jaxcontract.numerics.pytree import columns
+from jaxcontract.numerics.pytree import Flag, columns
 
 _CUTS = 300
 """More than the search itself takes, and at other places."""
@@ -35,7 +35,7 @@ class _Takings(NamedTuple):
     """V of each item for its lowest and for its highest type: shape (2, items)."""
 
 
-def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Array) -> Figures:
+def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Flag) -> Figures:
     """For one market."""
     market, items = checked.market, len(menu.fee)
     spectrum, money = checked.spectrum_tolerance, checked.money_tolerance
@@ -117,7 +117,7 @@ def _highest_fees(taken: _Takings, min_profit: Array) -> Array:
     return jnp.cumsum(at_lowest - before)
 
 
-def _rival(checked: CheckedMarket, may_decline: Array, items: int) -> tuple[Array, Array]:
+def _rival(checked: CheckedMarket, may_decline: Flag, items: int) -> tuple[Array, Array]:
     """The cuts and reservations of another list. The search proposes it, but does not value it."""
     problem = Problem.of(columns(checked.market))
     terms = Terms(db_bears_risk=checked.db_bears_risk, may_decline=may_decline)
