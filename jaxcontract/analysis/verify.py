@@ -23,6 +23,7 @@ from jaxcontract.analysis.checks.totals import (
     contract_totals,
     fixed_margin_totals,
     price_list_totals,
+    profit_tolerance,
 )
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.demand.bursty import Bursty, Law
@@ -119,7 +120,8 @@ def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
 
     The reported profits, mean reservation and cutoff are worked out again from the menu. Where no
     cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
-    network's fails in float64. `profit_allowance` tells how close the check of each row was.
+    network's fails, unless that is within the tolerance itself. `profit_allowance` tells how close
+    the check of each row was.
 
     Time grows with the square of the number of types, and memory only with the solution's size.
 
@@ -262,7 +264,10 @@ def _frame(
 def _each_row(
     check: _RowCheck, menus: CheckedMenu, rows: Solution, option: ArrayLike
 ) -> tuple[Figures, Array]:
-    """All figures of one kind of policy, and the allowance for profits. Rows go one at a time."""
+    """All figures of one kind of policy, and the allowance for profits. Rows go one at a time.
+
+    The `option` is passed on to the `check`, whose last argument says what it means there.
+    """
 
     def one(row: tuple[CheckedMenu, Solution, Array]) -> tuple[Figures, Array]:
         menu, reported, option = row
@@ -318,7 +323,7 @@ def _verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: s
     check = partial(price_list_figures, may_decline=terms.may_decline)
     figures = lax.map(lambda row: check(*row), (markets, rows))
     tolerances = markets.spectrum_tolerance, markets.money_tolerance
-    allowance = _share_of(rows.network_profit, 2 * markets.money_tolerance)
+    allowance = _share_of(rows.network_profit, profit_tolerance(markets, rows.network_profit))
     return _collect(figures, is_valid, menu.status, *tolerances, allowance)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -81,17 +80,18 @@ class RowAuditor:
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
                 )
                 market = market_of(block, rows, group.words)
-                is_list = group.words["policy"] == FINITE_MENU
-                # A fresh list may be another than the one whose profits were stored.
-                whole = replace(again, status=solution.status)
-                checked = whole if is_list and not has_menus else solution
                 with own_settings(), compiling() if start == 0 else nullcontext():
-                    found = jax.device_get(verify_menus(market, checked, items[rows]))
-                if is_list:
-                    figures = _list_figures(solution, again, found, items[rows])
+                    found = jax.device_get(verify_menus(market, solution, items[rows]))
+                figures: dict[str, Any] = dict(found.figures)
+                allowance = np.asarray(found.profit_allowance)
+                if group.words["policy"] != FINITE_MENU:
+                    figures["solved_again"] = _disagreement(solution, again, found)
                 else:
-                    figures = {"solved_again": _disagreement(solution, again, found)}
-                padded = CheckedRows(numbers[rows], figures | found.figures, found.profit_allowance)
+                    figures |= _list_figures(solution, again, found, items[rows])
+                    if not has_menus:  # the fresh items need not be those behind the profits
+                        del figures["earnings"], figures["mean_reservation"]
+                        allowance = _allowance_without_items(solution, again, found)
+                padded = CheckedRows(numbers[rows], figures, allowance)
                 yield jax.tree.map(itemgetter(slice(len(chunk))), padded)
 
 
@@ -143,8 +143,7 @@ def _list_figures(
         for each in (stored, fresh)
     )
     spectrum, money = np.asarray(found.spectrum_tolerance), np.asarray(found.money_tolerance)
-    loosening = SEARCH_TOLERANCE / TOLERANCES[old["fee"].dtype.name].money
-    rough_money = money * loosening
+    rough_money = _rough_money(stored, found)
     rough_spectrum = SEARCH_TOLERANCE * new["reservation"][:, -1] + spectrum
 
     # A type beside a cut may take its neighbour's item.
@@ -158,13 +157,31 @@ def _list_figures(
     loss = np.abs(old["db_profit"] - new["db_profit"])
     worst = np.maximum(
         loss / (SEARCH_TOLERANCE * np.abs(new["db_profit"]) + 2 * money),
-        np.where(loss <= 2 * money, np.max(details, axis=0), 0),
+        np.where(_is_same_list(stored, fresh, found), np.max(details, axis=0), 0),
     )
     steps = (np.abs(np.diff(old["reservation"])) > 2 * spectrum[:, None]).sum(axis=1)
     return {
         "item_count": np.where(steps < items, 0.0, np.inf),
         "solved_again": np.where(np.isnan(worst), np.inf, worst),
     }
+
+
+def _is_same_list(stored: Solution, fresh: Solution, found: Verification) -> NDArray[np.bool_]:
+    return np.abs(stored.db_profit - fresh.db_profit) <= 2 * np.asarray(found.money_tolerance)
+
+
+def _rough_money(stored: Solution, found: Verification) -> NDArray[np.float64]:
+    """How far the fees and the network's profit may differ between two searches for one list."""
+    loosening = SEARCH_TOLERANCE / TOLERANCES[stored.fee.dtype.name].money
+    return np.asarray(found.money_tolerance) * loosening
+
+
+def _allowance_without_items(
+    stored: Solution, fresh: Solution, found: Verification
+) -> NDArray[np.float64]:
+    """Where a list's items were not kept, only the same list, found again, bounds its profits."""
+    share = _rough_money(stored, found) / np.abs(fresh.network_profit)
+    return np.where(_is_same_list(stored, fresh, found), share, np.inf)
 
 
 def _disagreement(stored: Solution, fresh: Solution, found: Verification) -> NDArray[np.float64]:

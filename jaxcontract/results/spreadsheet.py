@@ -16,8 +16,9 @@ from jaxcontract.tables.labels import Column, is_plain, printed, to_series
 
 _MOST_ROWS, _MOST_CHARACTERS = 2**20 - 1, 2**15 - 1
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]")
-"""XML forbids these, but for the carriage return, which it reads back as a line feed."""
-_INSIDE_AN_ESCAPE = re.compile("(?<=_)(?=x[0-9A-Fa-f]{4}_)")
+"""XML forbids these, but for the carriage return, which it reads back as a line feed. So they are
+written as escapes, such as _x000D_."""
+_INSIDE_AN_ESCAPE = re.compile(f"(?<=_)(?=x[0-9A-Fa-f]{{4}}(?:_|{_NOT_IN_XML.pattern}))")
 """Excel reads _x0041_ as A, unless it is in two pieces."""
 _FIRST_DAY = date(1900, 3, 1)
 """Programs disagree about earlier dates."""
@@ -34,13 +35,14 @@ def check_workbook(labels: Iterable[pa.Table], rows: int, repeats: int) -> None:
     for table in labels:
         for place, name in enumerate(table.column_names):
             for at, value in enumerate([name, *_cells(table[place])], -1):
-                if isinstance(value, str) and (problem := _problem(value)):
+                if isinstance(value, str) and _is_too_long(value):
                     line = 1 if at < 0 else 2 + (passed + at) * repeats
                     row = table["row"][at] if "row" in table.column_names else passed + at
                     what = "name" if at < 0 else f"label {quoted(name)} in row {row}"
                     raise InputError(
                         f"The {what}, for cell {openpyxl.utils.get_column_letter(place + 1)}{line},"
-                        f" has {problem}, which xlsx cannot hold. Use CSV or Parquet."
+                        f" has more than {_MOST_CHARACTERS:,} characters, which xlsx cannot hold. "
+                        "Use CSV or Parquet."
                     )
         passed += len(table)
 
@@ -69,8 +71,8 @@ def write_workbook(tables: Iterable[pa.Table], stream: BinaryIO) -> None:
             value = str(value)
         if not isinstance(value, str):
             return value
-        pieces = _INSIDE_AN_ESCAPE.split(value)
-        return typed(CellRichText(pieces) if pieces[1:] else value, "s")  # never a formula
+        pieces = list(map(_escaped, _INSIDE_AN_ESCAPE.split(value)))
+        return typed(CellRichText(pieces) if pieces[1:] else pieces[0], "s")  # never a formula
 
     with _cleared_on_failure(sheet):
         for number, table in enumerate(tables):
@@ -126,8 +128,9 @@ def _fits_a_cell(value: object) -> bool:
     return isinstance(value, date) and value >= _FIRST_DAY
 
 
-def _problem(text: str) -> str | None:
-    if found := _NOT_IN_XML.search(text):
-        return f"the character U+{ord(found[0]):04X}"
-    is_long = len(text.encode("utf-16-le")) > 2 * _MOST_CHARACTERS
-    return f"more than {_MOST_CHARACTERS:,} characters" if is_long else None
+def _escaped(text: str) -> str:
+    return _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", text)
+
+
+def _is_too_long(text: str) -> bool:
+    return len(_escaped(text).encode("utf-16-le")) > 2 * _MOST_CHARACTERS

@@ -25,7 +25,7 @@ def cell(value: object, digits: int = 12) -> str:
 
 
 def brief(value: object, digits: int = 12) -> str:
-    """A value in a picture."""
+    """A value in a picture or a message, cut short if it is long."""
     return shortened(cell(value, digits), _MOST_IN_A_PICTURE)
 
 

@@ -46,7 +46,9 @@ def _cells_of_any_length() -> Iterator[None]:
 @_cells_of_any_length()
 def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     data = as_utf8(data, path, request.encoding)
-    head = data[:_HEAD_BYTES].decode(errors="ignore")
+    first_line = _LINE.match(data)
+    head_bytes = _HEAD_BYTES + (first_line.end() if first_line else 0)
+    head = data[:head_bytes].decode(errors="ignore")
     lines = LINE_END.split(head, SEARCHED_ROWS)[:SEARCHED_ROWS]
     declared = _DECLARATION.fullmatch(lines[0]) if len(lines) > 1 else None
     if declared:
@@ -83,7 +85,7 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
         return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
 
     _, headers = next(records())
-    whole_lines = lines[skipped : -1 if len(data) > _HEAD_BYTES else None]
+    whole_lines = lines[skipped : -1 if len(data) > head_bytes else None]
     sample = list(csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True))[1:]
     usual_mark = "." if delimiter in (",", _NO_DELIMITER) else None
     mark, plain = _plain_numbers(headers, sample, usual_mark, request)

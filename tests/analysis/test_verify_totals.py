@@ -138,7 +138,7 @@ def test_few_types_pass_even_where_they_hide_items(types):
 @pytest.mark.slow
 def test_a_thousandth_is_caught_at_jaxs_default_precision():
     with jax.enable_x64(False):
-        market = jc.Market(w=np.array([0.3, 0.6]))
+        market = jc.Market(w=np.array([0.3, 0.6]), c=np.array([0.2, 0.5]))
         solution = jc.solve(market, policy="cutoff_contract")
         assert "wider" not in repr(found := jc.verify(market, solution)) and found
         for shift in SHIFTS:
@@ -165,3 +165,16 @@ def test_float32_passes_beside_an_onset_and_with_bursts_under_its_tolerance():
     )
     found = audit(jc.sweep(table, menus=True, dtype="float32"))
     assert found.ok and found.checked == 3, str(found)
+
+
+@pytest.mark.slow
+@pytest.mark.kernels("lists")
+def test_lists_without_their_items_are_still_checked_as_they_were_stored():
+    results = jc.sweep({"policy": "finite_menu", "items": 2, "w": [0.4, 0.5]})
+    found = audit(results)
+    assert found.ok and found.widened == 2
+    for name in ("wsd_profit", "network_profit", "mean_reservation", "cutoff"):
+        stored = results._parts.outputs[name]
+        right, stored[1] = stored[1], 100
+        assert audit(results).failed_rows == (1,), name
+        stored[1] = right

@@ -111,15 +111,11 @@ def test_a_label_can_be_held_fixed():
         assert ax.lines[0].get_ydata().tolist() == expected, name
 
 
-@pytest.mark.parametrize(
-    ("label", "problem"),
-    [("a\uffff", r"U\+FFFF"), ("\x1b[2J", r"U\+001B"), ("x" * 32_768, "more than 32,767")],
-    ids=["not a character", "control", "long"],
-)
-def test_what_xlsx_cannot_hold_is_refused_before_the_file_is_touched(tmp_path, label, problem):
+@pytest.mark.parametrize("label", ["x" * 32_768, "\x1b" * 5000], ids=["long", "long with escapes"])
+def test_what_xlsx_cannot_hold_is_refused_before_the_file_is_touched(tmp_path, label):
     results = jc.sweep(pd.DataFrame({"note": ["x" * 32_767, label], "w": 0.5}))
     (tmp_path / "old.xlsx").write_text("mine")
-    with pytest.raises(jc.InputError, match=f"'note' in row 1, for cell B3, has .*{problem}"):
+    with pytest.raises(jc.InputError, match="'note' in row 1, for cell B3, has more than 32,767"):
         results.export(tmp_path / "old.xlsx", overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     results.export(tmp_path / "all.csv")

@@ -286,3 +286,9 @@ def test_escapes_in_a_workbook_are_decoded_once(tmp_path, is_shared):
         for name, part in parts.items():
             escaped.writestr(name, part)
     assert seen(tmp_path / "b.xlsx")["note"] == list(ESCAPED.values())
+
+
+def test_any_text_comes_back_from_our_own_workbook(tmp_path):
+    notes = [*ESCAPED.values(), "_x0041\r", "a\x00b\uffff"]
+    jc.sweep(pd.DataFrame({"w": 0.5, "note": notes})).export(tmp_path / "a.xlsx", settings=True)
+    assert seen(tmp_path / "a.xlsx")["note"] == notes

@@ -210,8 +210,8 @@ LONG = "x" * 200_000
 @pytest.mark.parametrize("padding", ["", " "])
 def test_a_label_may_be_very_long(tmp_path, padding):
     usual = csv.field_size_limit()
-    settings = load(tmp_path, f'w,note\n0.5,{padding}"{LONG}"\n')
-    assert settings.labels(0, 1)["note"].to_pylist() == [LONG] and csv.field_size_limit() == usual
+    settings = load(tmp_path, f'{LONG},w\n{padding}"{LONG}",0.5\n')
+    assert settings.labels(0, 1)[LONG].to_pylist() == [LONG] and csv.field_size_limit() == usual
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from jaxcontract.analysis.checks.incentives import largest_fall
 from jaxcontract.analysis.checks.margins import benefit, find_entry, ladder
 from jaxcontract.analysis.checks.menu import CheckedMarket, Figures
 from jaxcontract.analysis.checks.quadrature import SLICES, breaks_below, panels, slices
+from jaxcontract.analysis.checks.totals import profit_tolerance
 from jaxcontract.analysis.finite.search import plan_on_grid
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.analysis.finite_menu import FiniteMenu
@@ -72,11 +73,11 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
     bound_error = jnp.abs(menu.upper_bound - (best_surplus - owed))
     ratio_error = jnp.abs(menu.share_of_bound * menu.upper_bound - menu.db_profit)
 
-    allowed = checked.item_tolerance()
+    allowed, for_profits = checked.item_tolerance(), profit_tolerance(checked, taken.network_profit)
     figures = {
         "types": jnp.maximum(jnp.maximum(gaps, unserved), largest_fall(cuts)) / spectrum,
         "accounting": jnp.abs(menu.db_profit + menu.wsd_profit - menu.network_profit) / (3 * money),
-        "earnings": jnp.maximum(jnp.abs(jnp.stack(errors)).max() / (2 * money), share_error),
+        "earnings": jnp.maximum(jnp.abs(jnp.stack(errors)).max() / for_profits, share_error),
         "upper_bound": jnp.maximum(
             bound_error / (_BOUND_ERROR * best_surplus + 2 * money), ratio_error / money
         ),

@@ -51,9 +51,11 @@ def describe(
             f"{name:<25}{figure:>9.2g}{'  FAILED' * (figure > 1)}" for name, figure in worst.items()
         ]
     if widened:
+        share = f"up to {widest:.3%} of the network's" if widest < 1 else "any amount"
         lines.append(
-            f"In {widened:,} of these rows the allowance is wider: a profit may be off by up to "
-            f"{widest:.2%} of the network's and pass, where {USUAL_ALLOWANCE:.1%} is usually "
-            "caught. For a closer check, solve with more types, or in float64."
+            f"In {widened:,} of these rows the allowance is wider than {USUAL_ALLOWANCE:.1%}: a "
+            f"profit may be off by {share} and pass. That comes from a menu with few types, a "
+            "price list whose items were not kept, or tolerances that are large beside the profit, "
+            "as in float32."
         )
     return "\n".join(lines)

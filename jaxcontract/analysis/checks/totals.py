@@ -13,11 +13,15 @@ from jax import Array
 from jaxcontract.analysis.checks.margins import Entry, benefit, ladder
 from jaxcontract.analysis.checks.menu import CheckedMarket, CheckedMenu, Figures
 from jaxcontract.analysis.checks.quadrature import SLICES, Slices, panels, slices
+from jaxcontract.analysis.checks.report import USUAL_ALLOWANCE
 from jaxcontract.model.profits import Usage, network_profit
 from jaxcontract.model.solution import Solution
+from jaxcontract.numerics.pytree import Number
 
 _FEE_ROUNDING = 32
 """Units in the last place by which a list's fees may miss a type's indifference."""
+_USABLE_SHARE = 0.9
+"""Of the usual allowance. The rest is for the error that a profit had before it was made wrong."""
 
 
 class Totals(NamedTuple):
@@ -34,9 +38,9 @@ def compare_totals(menu: CheckedMenu, found: Totals, reported: Solution) -> tupl
     def figure(value: Array, ends: Array, tolerance: Array) -> Array:
         return jnp.abs(value - value.clip(ends.min(), ends.max())) / tolerance
 
-    # The reported value has its tolerance, and so do the items.
-    money, spectrum = menu.money_tolerance + menu.item_tolerance(), 2 * menu.spectrum_tolerance
     db_profit = found.network_profit - found.wsd_profit[::-1]
+    money = profit_tolerance(menu, found.network_profit.min(), jnp.ptp(db_profit))
+    spectrum = 2 * menu.spectrum_tolerance  # for the reported mean, and for the items
     profits = [
         figure(reported.db_profit, db_profit, money),
         figure(reported.wsd_profit, found.wsd_profit, money),
@@ -47,6 +51,18 @@ def compare_totals(menu: CheckedMenu, found: Totals, reported: Solution) -> tupl
         "mean_reservation": figure(reported.mean_reservation, found.mean_reservation, spectrum),
     }
     return figures, jnp.ptp(db_profit) + money
+
+
+def profit_tolerance(checked: CheckedMarket, network: Array, width: Number = 0.0) -> Array:
+    """How far a right profit may lie outside a range of this width that was found for it.
+
+    The profit has a tolerance of its own, and the items may add theirs. They seldom come near it,
+    so that part gives way where it would let an error of `USUAL_ALLOWANCE` pass, as in float32.
+    """
+    room = _USABLE_SHARE * USUAL_ALLOWANCE * network - width - checked.money_tolerance
+    # Where no allowance could be the usual one, nothing is gained by being strict.
+    for_items = jnp.where(room > 0, room, jnp.inf).clip(max=checked.item_tolerance())
+    return checked.money_tolerance + for_items
 
 
 def exact_totals(checked: CheckedMarket, used: Usage) -> Totals:
