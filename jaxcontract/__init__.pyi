@@ -1,12 +1,14 @@
 from ._version import __version__ as __version__
 from .analysis.finite_menu import FiniteMenu as FiniteMenu
-from .analysis.finite_menu import finite_menu as finite_menu
 from .analysis.pool import Pool as Pool
-from .analysis.pool import pool as pool
 from .analysis.simulate import Simulation as Simulation
-from .analysis.simulate import simulate as simulate
 from .analysis.verify import Verification as Verification
-from .analysis.verify import verify as verify
+from .api.price_lists import finite_menu as finite_menu
+from .api.process import pool as pool
+from .api.process import simulate as simulate
+from .api.solving import item as item
+from .api.solving import solve as solve
+from .api.verification import verify as verify
 from .demand.censored_normal import CensoredNormal as CensoredNormal
 from .demand.chi_square import ChiSquare as ChiSquare
 from .demand.exponential import Exponential as Exponential
@@ -26,8 +28,6 @@ from .logs.read import read_log as read_log
 from .model.market import Market as Market
 from .model.solution import Item as Item
 from .model.solution import Solution as Solution
-from .model.solve import item as item
-from .model.solve import solve as solve
 from .model.terms import Status as Status
 from .plots.logs import plot_fit as plot_fit
 from .plots.logs import plot_holdout as plot_holdout

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcontract.engine import passes
 from jaxcontract.engine.engine import Engine
+from jaxcontract.engine.passes import quickest
 from jaxcontract.model.march.policy import March
-from jaxcontract.model.terms import Status
 from jaxcontract.settings.block import allocate
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options
@@ -27,24 +26,21 @@ def wide_contracts(rows, seed):
     return table.assign(c=cost, w=cost + (s - cost) * (w - c) / (s - c)).reset_index(drop=True)
 
 
-def solved(table, options, choose=lambda methods: methods):
-    """The engine's answers, from those of its methods that `choose` leaves."""
-    engine = Engine(options, methods=lambda *row, **kind: choose(passes.methods(*row, **kind)))
+def solved(table, options, choose=lambda passes: passes):
+    """The engine's answers, from those of its passes that `choose` leaves."""
+    engine = Engine(options, passes=lambda *kind: choose(quickest(*kind)))
     outputs = allocate(len(table), options)
-    outputs["db_profit"][:] = np.nan
-    engine.solve(load_settings(table).block(0, len(table)), outputs)
-    is_untouched = np.isnan(outputs["db_profit"]) & (outputs["status"] == Status.OK)
-    outputs["status"][is_untouched] = Status.NOT_CONVERGED  # no method was left for these
-    return outputs
+    outputs["db_profit"][:] = np.nan  # where no pass is left for a row
+    return engine.solve(load_settings(table).block(0, len(table)), outputs)
 
 
-def general(methods):
+def general(passes):
     """With all its effort at once, which makes it as good a reference as it can be."""
-    return (methods[-1]._replace(efforts=methods[-1].efforts[-1:]),)
+    return [passes[-1]._replace(refines_fees=True)]
 
 
-def marches(methods):
-    return tuple(method for method in methods if isinstance(method.rule, March))
+def marches(passes):
+    return [each for each in passes if isinstance(each.rule, March)]
 
 
 def gaps(table, found, truth, dtype="float64"):

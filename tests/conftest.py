@@ -30,17 +30,17 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAXCONTRACT_CACHE"] = os.environ["JAXCONTRACT_TEST_CACHE"]
     if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = quick_compiler(runs_long=config.option.markexpr != "not slow")
+        os.environ["XLA_FLAGS"] = quick_compiler()
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
         configure_jax()
 
 
-def quick_compiler(runs_long):
+def quick_compiler():
     """XLA flags that cut the time for compiling, which is most of the suite's, by half or more.
 
     The engine's kernels set both options themselves, so they are tested just as users get them.
     """
-    level = f"--xla_backend_optimization_level={int(runs_long)}"
+    level = "--xla_backend_optimization_level=0"
     both = f"{level} --xla_cpu_use_fusion_emitters=false"
     # Flags come and go, and XLA aborts on one that it does not know.
     probe = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
@@ -51,12 +51,8 @@ def quick_compiler(runs_long):
 def configure_jax():
     import jax
 
-    from tests.helpers import jax_cache
-
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_rank_promotion", "raise")
-    for name, value in jax_cache().items():
-        jax.config.update(name, value)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -8,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcontract as jc
-from jaxcontract.engine.kernel_cache import processor_name
 
 ROOT = Path(__file__).parents[1]
 LOG = ROOT / "examples" / "simulated_log.csv"
@@ -37,12 +36,3 @@ def log_of(scheduled, bursty, **labels):
     """A log of these demands, grouped by any labels."""
     frame = pd.DataFrame({"scheduled": scheduled, "bursty": bursty, **labels})
     return jc.read_log(frame, scheduled="scheduled", bursty="bursty", by=list(labels))
-
-
-def jax_cache():
-    """JAX's settings for sharing compiled code with the commands and with other tests."""
-    folder = Path(os.environ["JAXCONTRACT_TEST_CACHE"], "jax", processor_name())
-    return {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.2,
-    }

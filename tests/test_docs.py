@@ -14,12 +14,12 @@ import jax
 import pytest
 
 import jaxcontract as jc
-from tests.helpers import FIGURES, ROOT, jax_cache
+from tests.helpers import FIGURES, ROOT
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [name for name in jc.__all__ if name != "__version__"]
-WITH_THE_USUAL_COMPILER = ("python.md", "gradients.md")
-"""The pages on the pure JAX layer, which other tests compile with little optimisation."""
+WITH_THE_USUAL_COMPILER = ("gradients.md",)
+"""Pages of traced calls, which other tests compile with little optimisation."""
 BLOCK = re.compile(
     r"(?:^<!-- (?P<remark>[a-z ]+) -->\n)?^```(?P<language>python|sh|toml)\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<output>.*?)^```)?",
@@ -48,7 +48,7 @@ def examples(page):
 
 def printed_by(page, blocks, folder):
     """What each prints for a reader who goes down the page, at JAX's default precision."""
-    environment = os.environ | {name.upper(): str(each) for name, each in jax_cache().items()}
+    environment = dict(os.environ)
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     if page.name in WITH_THE_USUAL_COMPILER:
         del environment["XLA_FLAGS"]

@@ -7,18 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcontract.analysis.finite.search import best_list
 from jaxcontract.analysis.finite.steps import Terms
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.solution import Described
-from jaxcontract.model.solve import Answers, expectations
-from jaxcontract.model.terms import MOST_ITEMS, PRICES, Status
+from jaxcontract.model.solve import Answers
+from jaxcontract.model.terms import PRICES, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.pytree import columns, pytree, static
 from jaxcontract.numerics.rowwise import rowwise
 from jaxcontract.numerics.undefined import nan_unless
-from jaxcontract.system.errors import check_count
 
 _ITEMS_AT_ONCE = 256
 """On a GPU, the search keeps a table of up to 1.6 MB for each market and item."""
@@ -64,39 +62,12 @@ class FiniteMenu(Described):
     may_decline: bool = static(default=False)
 
 
-def finite_menu(
-    market: Market, *, items: int, risk: str = "db", may_decline: bool = False
-) -> FiniteMenu:
-    """The price list of a few items that earns the database most, within 0.1%.
-
-    Profits have the right first derivatives. Those of the items leave out the search.
-
-    Args:
-        market: One market, or a batch of any shape.
-        items: From 1 to 32.
-        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
-        may_decline: Let the list price the lowest types out. Otherwise it serves every type.
-
-    Returns:
-        A `FiniteMenu` with profits of the market's shape, and items of that shape plus `(items,)`.
-
-    Raises:
-        InputError: `items` is out of range, or `risk` is unknown.
-
-    Example:
-        >>> print(f"{jc.finite_menu(jc.Market(), items=3).db_profit:.2f}")
-        33.05
-    """
-    items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
-    bound = expectations(market, risk=risk, policy="cutoff_contract")
-    terms = Terms(db_bears_risk=risk == "db", may_decline=bool(may_decline))
-    return FiniteMenu(
-        **_search(checked(market), terms, bound, items), risk=risk, may_decline=bool(may_decline)
-    )
-
-
 @partial(jax.jit, static_argnames="items")
-def _search(market: Market, terms: Terms, bound: Answers, items: int) -> Answers:
+def best_lists(market: Market, terms: Terms, bound: Answers, items: int) -> Answers:
+    """The fields of a `FiniteMenu`. `bound` holds those of the market's cutoff contract."""
+    # Here, since a call whose kernel is on disk should not wait for Optax to load.
+    from jaxcontract.analysis.finite.search import best_list
+
     def search(given: tuple[Market, Terms]) -> Answers:
         market, terms = given[0], jax.tree.map(lambda flag: flag[0], given[1])
         cuts, reservation, earned = best_list(Problem.of(columns(market)), terms, items, items)

@@ -9,22 +9,18 @@ from jax import Array
 
 from jaxcontract.analysis.pooling import rules
 from jaxcontract.analysis.pooling.lattice import cells_for
-from jaxcontract.model.market import Market, checked, is_valid_status
+from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.solution import Described, Item
-from jaxcontract.model.solve import item
-from jaxcontract.model.terms import POOLING_RULES, Status
+from jaxcontract.model.terms import Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.pytree import (
     Flag,
-    Real,
     aligned,
-    as_arrays,
     columns,
     common_shape,
     pytree,
 )
 from jaxcontract.numerics.undefined import nan_unless
-from jaxcontract.system.errors import InputError, check_choice
 
 _POINTS_AT_ONCE = 2**18
 
@@ -46,57 +42,6 @@ class Pool(Described):
     """What the rule expects to gain by reserving less than K₀."""
     status: Array
     """Codes of `Status`."""
-
-
-def pool(
-    market: Market,
-    xi: Real,
-    *,
-    replenish_cost: Real,
-    rule: str = "published",
-    risk: str = "db",
-    policy: str = "contract",
-) -> Pool:
-    """The database's best total reservation for co-located devices whose types it has learnt.
-
-    Args:
-        market: One market, or a batch of any shape.
-        xi: Types, with a last axis of devices. The other axes broadcast with the market's fields.
-        replenish_cost: The price at which a shortfall is bought, above c.
-        rule: The paper's formula (`published`), or `cash`, which counts what is really paid.
-        risk: Under `wsd` all that the devices ask for must be reserved.
-        policy: As in `solve`.
-
-    Returns:
-        A `Pool`, with the broadcast shape less the axis of devices.
-
-    Raises:
-        InputError: There is no device, `replenish_cost` is not above c, or an option is unknown.
-
-    Example:
-        >>> found = jc.pool(jc.Market(), [25.0, 31.0], replenish_cost=0.25, rule="cash")
-        >>> print(found.reserved < found.requested)
-        True
-    """
-    market, xi, cost = checked(market), jnp.atleast_1d(as_arrays(xi)), as_arrays(replenish_cost)
-    check_pooling(market, rule, cost)
-    if xi.shape[-1] == 0:
-        raise InputError("Pooling needs at least one device, but xi is empty.")
-    per_device = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], market)
-    items = item(per_device, xi, risk=risk, policy=policy)
-    return pool_items(market, xi, items, True, cost, rule=rule if risk == "db" else None)
-
-
-def check_pooling(market: Market, rule: str, replenish_cost: Real) -> None:
-    """A traced cost cannot be refused. It gives its row the status `invalid_prices` instead."""
-    check_choice("pooling rule", rule, POOLING_RULES)
-    common_shape({"c": market.c, "replenish_cost": replenish_cost})
-    is_traced = any(isinstance(each, jax.core.Tracer) for each in (market.c, replenish_cost))
-    if not is_traced and np.any(np.asarray(replenish_cost) <= np.asarray(market.c)):
-        raise InputError(
-            f"replenish_cost ({replenish_cost}) must be above c ({market.c}). Otherwise buying "
-            "late is no dearer than reserving, and the database would reserve nothing."
-        )
 
 
 @partial(jax.jit, static_argnames="rule")

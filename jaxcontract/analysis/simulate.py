@@ -1,7 +1,6 @@
 """The market process, played out with random demand."""
 
 from functools import partial
-from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -10,18 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcontract.analysis.finite_menu import FiniteMenu
-from jaxcontract.analysis.pool import check_pooling, pool_items
+from jaxcontract.analysis.pool import pool_items
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market, checked, is_valid_status
-from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.profits import Usage, device_value, network_profit, usage
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
-from jaxcontract.model.terms import CONTRACTS, DEFAULT_TYPES, PROFITS, SIMULATION_SIZES, Status
+from jaxcontract.model.terms import DEFAULT_TYPES, PROFITS, Status
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.pytree import Real, aligned, as_arrays, pytree, static
-from jaxcontract.system.errors import InputError, check_count
+from jaxcontract.numerics.pytree import aligned, pytree, static
 
 _DEVICES_AT_ONCE = 1024
 
@@ -58,7 +55,9 @@ class Simulation(Described):
     policy: str = static()
 
 
-class _Design(NamedTuple):
+class Design(NamedTuple):
+    """The options of a simulation for which it is compiled."""
+
     accesses: int
     devices: int
     pooling: str | None
@@ -74,76 +73,17 @@ class _Moments(NamedTuple):
     solved: Answers
 
 
-def simulate(
-    market: Market,
-    key: Array | int,
-    *,
-    risk: str = "db",
-    policy: str = "contract",
-    periods: int = SIMULATION_SIZES["periods"][0],
-    accesses: int = SIMULATION_SIZES["accesses"][0],
-    devices: int = SIMULATION_SIZES["devices"][0],
-    pooling: str | None = None,
-    replenish_cost: Real | None = None,
-    menu: FiniteMenu | None = None,
-) -> Simulation:
-    """Play the market with random demand, in bounded memory.
-
-    Under a contract or a `menu`, each device takes the item that is best for it.
-
-    Args:
-        market: One market, or a batch of any shape. All get the same draws.
-        key: A JAX random key, or a whole number as its seed.
-        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
-        policy: As in `solve`.
-        periods: Reservation periods, each with new types.
-        accesses: Access periods in each of those, each with new bursts.
-        devices: Co-located devices.
-        pooling: A rule of `pool`, if their reservations are pooled.
-        replenish_cost: The price of a shortfall, with `pooling`.
-        menu: A `FiniteMenu` for this market and risk, which replaces the policy.
-
-    Returns:
-        A `Simulation` whose fields have the market's shape.
-
-    Raises:
-        InputError: A size is out of range, or the options do not go together.
-
-    Example:
-        >>> played = jc.simulate(jc.Market(), 0, periods=2000)
-        >>> print(abs(played.db_profit - played.expected_db_profit) < 4 * played.db_profit_se)
-        True
-    """
-    rule, market = rule_for(policy, risk), checked(market)
-    sizes = {"periods": periods, "accesses": accesses, "devices": devices}
-    periods, accesses, devices = (
-        check_count(name, size, *SIMULATION_SIZES[name][1:]) for name, size in sizes.items()
-    )
-    if (pooling is None) != (replenish_cost is None):
-        raise InputError("pooling and replenish_cost go together. Give both, or neither.")
-    cost = as_arrays(0.0 if replenish_cost is None else replenish_cost)
-    if pooling is not None:
-        check_pooling(market, pooling, cost)
-    if menu is not None and (menu.risk, jnp.shape(menu.status)) != (risk, market.shape):
-        raise InputError("The menu was made for another risk or market. Pass those that made it.")
-    if isinstance(key, Integral):
-        key = jax.random.key(check_count("The seed", key, 0, 2**31 - 1))
-    devices_choose = menu is not None or policy in CONTRACTS
-    design = _Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
-    found = _simulate(market, cost, menu, rule, key, periods, design)
-    return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
-
-
 @partial(jax.jit, static_argnames="design")
-def _simulate(
+def play_markets(
     market: Market,
     cost: Array,
     menu: FiniteMenu | None,
     rule: Rule,
     key: Array,
     periods: Array,
-    design: _Design,
+    design: Design,
 ) -> Answers:
+    """The fields of a `Simulation`. `cost` is that of a shortfall."""
     own_shape, (market, cost) = market.shape, aligned((market, cost))
     shape = jnp.broadcast_shapes(own_shape, cost.shape)
 
@@ -165,7 +105,7 @@ def _one_market(
     rule: Rule,
     key: Array,
     periods: Array,
-    design: _Design,
+    design: Design,
 ) -> Answers:
     """For a market of shape (1,). Blocks of periods are merged as Chan, Golub and LeVeque do."""
     size = max(1, _DEVICES_AT_ONCE // design.devices)
@@ -210,7 +150,7 @@ def _play(
     rule: Rule,
     key: Array,
     periods: int,
-    design: _Design,
+    design: Design,
 ) -> tuple[Answers, Answers]:
     """Each period's means over its access periods, and what the solver expects."""
     market = jax.tree.map(lambda leaf: leaf[0], given.prepared()[0])

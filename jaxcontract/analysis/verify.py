@@ -1,4 +1,4 @@
-"""Check a solution against the model's own conditions, without the solver."""
+"""The stages that check a solution against the model's own conditions, without the solver."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,17 +29,16 @@ from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import newsvendor
 from jaxcontract.model.solution import Solution
-from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS, TOLERANCES, Status
+from jaxcontract.model.terms import TOLERANCES, Status
 from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree, is_concrete, pytree
-from jaxcontract.system.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcontract.analysis.finite_menu import FiniteMenu
 
-_LEFT_OUT: PyTree = None
+LEFT_OUT: PyTree = None
 """In place of a demand that a stage does not need, so that all families share its compiled code."""
 
 _RowCheck = Callable[[CheckedMenu, Array, Array], tuple[Figures, Totals]]
@@ -109,87 +108,8 @@ class Verification:
         return describe(worst, checked, skipped, failed, widened, allowance.max(initial=0))
 
 
-def verify(market: Market, solution: "Solution | FiniteMenu") -> Verification:
-    """Check every `ok` row of a solution, at the tolerances of its precision.
-
-    A contract must meet its first- and second-order conditions, take the better branch where K
-    jumps, and be incentive compatible over all pairs of types, individually rational and
-    monotone. Another policy must meet its own first-order condition and charge no fee. A
-    `FiniteMenu` must be incentive compatible for every type, earn what it says, and be within 0.1%
-    of the best list on a finer grid.
-
-    The reported profits, mean reservation and cutoff are worked out again from the menu. Where no
-    cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
-    network's fails, unless that is within the tolerance itself. `profit_allowance` tells how close
-    the check of each row was.
-
-    Time grows with the square of the number of types, and memory only with the solution's size.
-
-    Args:
-        market: The market that was solved.
-        solution: What `solve` or `finite_menu` returned for it.
-
-    Returns:
-        A `Verification`, whose figures have the market's shape.
-
-    Raises:
-        InputError: The two have different shapes, or `solution` is something else.
-
-    Example:
-        >>> market = jc.Market(w=[0.4, 0.5])
-        >>> bool(jc.verify(market, jc.solve(market)))
-        True
-    """
-    if not isinstance(solution, Solution):
-        from jaxcontract.analysis.finite_menu import FiniteMenu
-
-        if not isinstance(solution, FiniteMenu):
-            raise InputError(
-                f"Expected what solve or finite_menu returns, not a {type(solution).__name__}. A "
-                "sweep's folder is checked by `jaxcontract verify DIR`, and a list from a log by "
-                "replay."
-            )
-    market, shape = checked(market), jnp.shape(solution.status)
-    if market.shape != shape:
-        raise InputError(
-            f"The market has shape {market.shape}, but the solution is for shape {shape}. "
-            "Pass the market that was solved."
-        )
-    if isinstance(solution, Solution):
-        return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
-    terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
-    precision = jnp.result_type(solution.reservation).name
-    return _verify_lists(market, replace(solution, risk="", may_decline=False), terms, precision)
-
-
-def verify_menus(market: Market, solution: Solution, items: np.ndarray) -> Verification:
-    """`verify` for menus on even types. If they show price lists, each has at most these `items`.
-
-    Each stage is compiled apart, so that rows of other kinds can share it.
-    """
-    precision, db_bears_risk = jnp.result_type(solution.reservation).name, solution.risk == "db"
-    market, rows, is_sound = _flatten(market, replace(solution, risk="", policy=""))
-    law, top_margin = _top_margin(market.bursty, market.s, market.c)
-    menus, bookkeeping = _frame(
-        replace(market, bursty=_LEFT_OUT), rows, top_margin, db_bears_risk, precision
-    )
-    menus = replace(menus, law=law)
-
-    if solution.policy in CONTRACTS:
-        found = _each_row(_check_contract, menus, rows, solution.policy == "cutoff_contract")
-    elif solution.policy == FINITE_MENU:
-        found = _each_row(_check_choices, menus, rows, items.ravel())
-    elif solution.policy == "no_sharing" and db_bears_risk:
-        found = _each_row(_check_single_reservation, menus, rows, False)
-    else:
-        found = _each_row(_check_fixed_margin, menus, rows, solution.policy == "centralized")
-    figures, allowance = found
-    tolerances = menus.spectrum_tolerance, menus.money_tolerance
-    return _collect(figures | bookkeeping, is_sound, solution.status, *tolerances, allowance)
-
-
 @jax.jit
-def _flatten(market: Market, solution: Solution) -> tuple[Market, Solution, Array]:
+def flatten(market: Market, solution: Solution) -> tuple[Market, Solution, Array]:
     """`_in_rows`, where a row counts as valid only if its answers are finite."""
     market, rows, is_valid = _in_rows(market, solution)
     items = rows.xi + rows.reservation + rows.fee
@@ -208,7 +128,7 @@ def _in_rows(market: Market, solution: Tree) -> tuple[Market, Tree, Array]:
 
 
 @jax.jit
-def _top_margin(bursty: Bursty, s: Array, c: Array) -> tuple[Law, Array]:
+def law_and_top_margin(bursty: Bursty, s: Array, c: Array) -> tuple[Law, Array]:
     """Bursty demand's law, and the centralized margin."""
     return bursty.law(), newsvendor(bursty.law(), s, c).margin
 
@@ -229,14 +149,14 @@ def _with_tolerances(
 
 
 @partial(jax.jit, static_argnames="precision")
-def _frame(
+def frame(
     market: Market, rows: Solution, top_margin: Array, db_bears_risk: Array, precision: str
 ) -> tuple[CheckedMenu, Figures]:
     """Each row's menu on types worked out afresh, and the checks of its bookkeeping."""
     scheduled = market.scheduled
     # The later stages then compile once for all families that equal a member of one.
     market = replace(market, scheduled=scheduled.canonical())
-    markets = _with_tolerances(market, _LEFT_OUT, top_margin, db_bears_risk, precision)
+    markets = _with_tolerances(market, LEFT_OUT, top_margin, db_bears_risk, precision)
     xi = even_types(scheduled.low[:, None], scheduled.high[:, None], rows.xi.shape[-1])
 
     def log_mills_around(scheduled: Scheduled, xi: Array, tolerance: Array) -> Array:
@@ -261,8 +181,8 @@ def _frame(
 
 
 @partial(jax.jit, static_argnames="check")
-def _each_row(
-    check: _RowCheck, menus: CheckedMenu, rows: Solution, option: ArrayLike
+def check_each_row(
+    menus: CheckedMenu, rows: Solution, option: ArrayLike, check: _RowCheck
 ) -> tuple[Figures, Array]:
     """All figures of one kind of policy, and the allowance for profits. Rows go one at a time.
 
@@ -278,23 +198,23 @@ def _each_row(
     return lax.map(one, (menus, rows, jnp.broadcast_to(option, rows.cutoff.shape)))
 
 
-def _check_contract(menu: CheckedMenu, cutoff: Array, has_cutoff: Array) -> tuple[Figures, Totals]:
+def check_contract(menu: CheckedMenu, cutoff: Array, has_cutoff: Array) -> tuple[Figures, Totals]:
     entry = find_entry(menu, has_cutoff)
     figures = contract_optimality(menu, has_cutoff) | incentives(menu)
     return figures | {"cutoff": cutoff_figure(menu, entry, cutoff)}, contract_totals(menu, entry)
 
 
-def _check_choices(menu: CheckedMenu, cutoff: Array, items: Array) -> tuple[Figures, Totals]:
+def check_choices(menu: CheckedMenu, cutoff: Array, items: Array) -> tuple[Figures, Totals]:
     return incentives(menu) | _no_cutoff(cutoff), price_list_totals(menu, items)
 
 
-def _check_fixed_margin(
+def check_fixed_margin(
     menu: CheckedMenu, cutoff: Array, centralized: Array
 ) -> tuple[Figures, Totals]:
     return _assigned(menu, cutoff, margin_optimality(menu, centralized)), fixed_margin_totals(menu)
 
 
-def _check_single_reservation(menu: CheckedMenu, cutoff: Array, _: Array) -> tuple[Figures, Totals]:
+def check_no_sharing(menu: CheckedMenu, cutoff: Array, _: Array) -> tuple[Figures, Totals]:
     first_order, totals = check_single_reservation(menu)
     return _assigned(menu, cutoff, first_order), totals
 
@@ -313,18 +233,18 @@ def _no_cutoff(cutoff: Array) -> Figures:
 
 
 @partial(jax.jit, static_argnames="precision")
-def _verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: str) -> Verification:
+def verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: str) -> Verification:
     # Here, since other checks should not wait for Optax to load.
     from jaxcontract.analysis.checks.price_list import price_list_figures
 
     market, rows, is_valid = _in_rows(market, menu)
-    law, top_margin = _top_margin(market.bursty, market.s, market.c)
+    law, top_margin = law_and_top_margin(market.bursty, market.s, market.c)
     markets = _with_tolerances(market, law, top_margin, terms.db_bears_risk, precision)
     check = partial(price_list_figures, may_decline=terms.may_decline)
     figures = lax.map(lambda row: check(*row), (markets, rows))
     tolerances = markets.spectrum_tolerance, markets.money_tolerance
     allowance = _share_of(rows.network_profit, profit_tolerance(markets, rows.network_profit))
-    return _collect(figures, is_valid, menu.status, *tolerances, allowance)
+    return collect(figures, is_valid, menu.status, *tolerances, allowance)
 
 
 def _share_of(network_profit: Array, amount: Array) -> Array:
@@ -333,7 +253,7 @@ def _share_of(network_profit: Array, amount: Array) -> Array:
 
 
 @jax.jit
-def _collect(
+def collect(
     figures: Figures,
     is_sound: Array,
     status: Array,

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxcontract as jc
-from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Assignments, option, pairs
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
 from jaxcontract.model.terms import (
@@ -120,14 +119,15 @@ def one_market(
 
 def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     """The market in float64, and its risk and policy. This starts JAX."""
-    enable_compilation_cache()
     import jax
 
+    from jaxcontract.api.plain import call
     from jaxcontract.engine.markets import single_market
+    from jaxcontract.model.market import validity
 
     jax.config.update("jax_enable_x64", True)
     market, words = single_market(settings.block(0, 1), 0)
-    require_status(Status(int(jax.jit(lambda: market.prepared()[1])())), *INVALID)
+    require_status(Status(int(call(validity, market))), *INVALID)
     return market, {name: words[name] for name in ("risk", "policy")}
 
 

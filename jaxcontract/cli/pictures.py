@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import jaxcontract as jc
-from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Assignments, Folder, option, pairs
 from jaxcontract.cli.terminal import remark
 from jaxcontract.system.progress import spinner
@@ -62,7 +61,6 @@ def figures(out: Annotated[Path, option("DIR", "The folder to write them to.")])
     from jaxcontract.plots.files import make_folder
 
     make_folder(out)
-    enable_compilation_cache()
 
     from jaxcontract.plots.paper.figures import write_figures
 

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 import jaxcontract as jc
-from jaxcontract.cli.cache import enable_compilation_cache
 from jaxcontract.cli.options import Folder, flag, option
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.system.progress import is_terminal
@@ -30,7 +29,6 @@ def verify(
     from jaxcontract.jobs.audit import audit
 
     results = jc.open_results(folder)
-    enable_compilation_cache()
     found = audit(results, sample=sample, progress=is_terminal())
     show(str(found))
     if not (found.ok and found.checked):

@@ -132,7 +132,8 @@ class Bursty(Demand):
 
     MARCHES: ClassVar[bool] = False
     """Whether z' and (log g)' of its law are linear in z. A `Density` then determines all its own
-    derivatives, and sweeps try the march before the general solver."""
+    derivatives, and sweeps try the march before the general solver. Such a family defines
+    `power_at_zero` too."""
 
     def law(self) -> Law:
         raise NotImplementedError
@@ -140,6 +141,10 @@ class Bursty(Demand):
     def at_price(self, s: Real) -> "Bursty":
         """The demand when random users pay s."""
         return self
+
+    def power_at_zero(self) -> Number:
+        """The `power` of its `Origin`, in operators alone, so that NumPy's arrays stay NumPy's."""
+        raise NotImplementedError
 
     def regime(self) -> Array:
         """A number that is similar for demands that take the solver down the same paths."""

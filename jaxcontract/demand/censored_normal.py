@@ -36,6 +36,9 @@ class CensoredNormal(Bursty):
     def is_in_range(self) -> Array:
         return self.std > 0
 
+    def power_at_zero(self) -> float:
+        return -1.0
+
     def regime(self) -> Array:
         return self.mean / self.std
 

@@ -9,7 +9,15 @@ from jax import Array, lax
 from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.numerics import gamma
-from jaxcontract.numerics.elementary import clamp, eps, fast_exp, is_double, tiny
+from jaxcontract.numerics.elementary import (
+    clamp,
+    eps,
+    fast_exp,
+    fast_log,
+    is_double,
+    log_ratio,
+    tiny,
+)
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.normal import rough_quantile
@@ -43,6 +51,9 @@ class ChiSquare(Bursty):
     def is_defined(self) -> Array:
         # The distribution functions hold beyond the range in which contracts are solved.
         return self.is_finite() & (self.df > 0) & (self.scale > 0)
+
+    def power_at_zero(self) -> Array:
+        return self.df / 2 - 1
 
     def law(self) -> "GammaLaw":
         return GammaLaw.of(self.df / 2, self.df * self.scale)
@@ -97,7 +108,7 @@ class GammaLaw(NamedTuple):
             cdf=cdf,
             sf=sf,
             served=self.mean * mean_below + margin * sf,
-            log_cdf=jnp.where(is_upper, 0, log_mass) + jnp.log(jnp.where(is_upper, cdf, per_mass)),
+            log_cdf=jnp.where(is_upper, 0, log_mass) + fast_log(jnp.where(is_upper, cdf, per_mass)),
             log_pdf=log_mass - u - self.log_mean,
             mass=mass,
             stretch=margin,
@@ -107,10 +118,8 @@ class GammaLaw(NamedTuple):
         )
 
     def coordinate(self, margin: Array) -> Array:
-        is_near = jnp.abs(margin - self.mean) < self.mean / 2
-        near = jnp.log1p(jnp.where(is_near, margin - self.mean, 0) / self.mean)
         # Long before this cap, every tail has underflowed.
-        return jnp.where(is_near, near, jnp.minimum(jnp.log(margin) - self.log_mean, 30))
+        return jnp.minimum(log_ratio(margin, self.mean), 30)
 
     def inverse(self, below: Array, above: Array) -> Quantile:
         a, log_below, log_above = lax.stop_gradient((self.a, jnp.log(below), jnp.log(above)))
@@ -170,7 +179,7 @@ def _odds_equation(params: tuple[GammaLaw, Array], u: Array) -> Local:
     right, tilt = point.mass / point.sf, point.decay + 1
     slope = left + right
     return Local(
-        value=point.log_cdf - jnp.log(point.sf) - log_odds,
+        value=point.log_cdf - fast_log(point.sf) - log_odds,
         slope=slope,
         curvature=tilt + right - left,
         is_short=lambda size: size * (1 + slope) <= eps(u) ** 0.3,

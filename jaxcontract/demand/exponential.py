@@ -32,6 +32,7 @@ class Exponential(Scheduled):
     high: Field[Real | None] = _DEFAULTS["high"]
 
     STAND_IN: ClassVar = {"scale": 5.0, "low": 0.0, "high": 105.0}
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return self.scale > 0

@@ -35,9 +35,13 @@ class Rayleigh(Bursty):
     beta: Field[Real]
 
     STAND_IN: ClassVar = {"users": 15.0, "power": 10.0, "noise": 1.0, "beta": 1.0}
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return (self.users > 0) & (self.power > 0) & (self.noise > 0) & (self.beta > 0)
+
+    def power_at_zero(self) -> Array:
+        return self.users - 1
 
     def at_price(self, s: Real) -> ChiSquare:
         """The equal `ChiSquare` when random users pay s."""

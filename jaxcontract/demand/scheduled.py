@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.demand.family import Demand, all_finite, elementwise
-from jaxcontract.numerics.elementary import clamp, eps, is_double, row_sum, tiny
+from jaxcontract.numerics.elementary import clamp, eps, fast_log, is_double, row_sum, tiny
 from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Field, Number
@@ -29,6 +29,9 @@ class Scheduled(Demand):
 
     low: Field[Any]
     high: Field[Any]
+
+    MARCHES: ClassVar[bool] = False
+    """Whether `canonical` gives a normal density, which the march needs."""
 
     def bounds(self) -> tuple[Array, Array]:
         """Low and high, with a default for each that is None."""
@@ -80,7 +83,7 @@ class Scheduled(Demand):
 
     def log_mills(self, x: Array) -> Array:
         exponent, factor = self.mills(x)
-        return exponent + jnp.log(factor)
+        return exponent + fast_log(factor)
 
     def total(self) -> Array:
         """The integral of exp(log_shape), which is 1/f(mode)."""

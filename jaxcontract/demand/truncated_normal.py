@@ -36,6 +36,7 @@ class TruncatedNormal(Scheduled):
     high: Field[Real | None] = _DEFAULTS["high"]
 
     STAND_IN: ClassVar = _DEFAULTS | {"low": 0.0, "high": 62.0}
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return self.std > 0

@@ -27,6 +27,7 @@ class Uniform(Scheduled):
     high: Field[Real]
 
     STAND_IN: ClassVar = {"low": 10.0, "high": 50.0}
+    MARCHES: ClassVar = True
 
     def is_in_range(self) -> Array:
         return self.low < self.high

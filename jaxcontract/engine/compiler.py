@@ -23,6 +23,7 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a chunk of its own already, so splitting a chunk's loops only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 
 
@@ -35,6 +36,8 @@ class Tier(Enum):
     """For loops over rows alone, the older emitters are quicker, and their code is as fast."""
     FULL = (("xla_cpu_use_fusion_emitters", True), ("xla_backend_optimization_level", 3))
     """XLA's defaults."""
+    USUAL = None
+    """No option at all, for a program that has all cores to itself, as under `jax.jit`."""
 
 
 _kernels: dict[str, "Kernel"] = {}
@@ -60,7 +63,10 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 class Kernel:
-    """A compiled function of NumPy arrays. Its first call waits for the compiler."""
+    """A compiled function. Its first call waits for the compiler.
+
+    It is traced and called under the JAX settings of whoever asks. Its key must tell them apart.
+    """
 
     def __init__(
         self, key: str, lower: Callable[[str], Lowered], devices: Sequence[Device], tier: Tier
@@ -86,7 +92,7 @@ class Kernel:
     def __call__(self, *arguments: PyTree) -> PyTree:
         if (stored := self._stored) is not None:
             try:
-                return _run(stored, arguments)
+                return jax.block_until_ready(stored(*arguments))
             except Exception as error:
                 if is_out_of_memory(error):
                     raise
@@ -97,32 +103,27 @@ class Kernel:
         assert self._built is not None
         if self._built.exception() is not None:
             _kernels.pop(self._key, None)  # so that a later sweep tries again
-        return _run(self._built.result(), arguments)
+        return jax.block_until_ready(self._built.result()(*arguments))
 
     def _build(self) -> Lowered:
         # A kernel that comes out of JAX's own cache lacks its code when it is stored again.
         # Under a name that was never used, none does.
-        with own_settings(), progress.compiling():
+        with progress.compiling():
             lowered = self._lower(f"jaxcontract_{os.urandom(8).hex()}")
         self._built = _background.submit(self._compile, lowered)
         return lowered
 
     def _compile(self, lowered: Lowered) -> Compiled:
-        with own_settings(), progress.compiling(), _unseen_by_jax_cache():
+        with progress.compiling(), _unseen_by_jax_cache():
             is_cpu = self._devices[0].platform == "cpu"
             compiled = lowered.compile(known_options(self._tier) if is_cpu else {})
         kernel_cache.store(self._key, self._devices, compiled)
         return compiled
 
 
-def _run(compiled: Compiled, arguments: PyTree) -> PyTree:
-    with own_settings():
-        return jax.tree.map(np.asarray, compiled(*arguments))
-
-
 def known_options(tier: Tier) -> dict[str, Any]:
     """The CPU compiler's options for a tier, as far as this version of XLA has them."""
-    wanted = _CPU_OPTIONS | dict(tier.value)
+    wanted = {} if tier.value is None else _CPU_OPTIONS | dict(tier.value)
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 

@@ -1,5 +1,6 @@
-"""From rows of settings to markets: one for each pair of demand families."""
+"""From rows of settings to markets, one for each pair of demand families, and back."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcontract.demand.catalog import DERIVED, FAMILIES
 from jaxcontract.engine.compiler import own_settings
@@ -52,6 +53,29 @@ def market_of(block: Block, rows: Selection | int, words: dict[str, str]) -> Mar
         family = families[words[f"{kind}_family"]]
         fields[kind] = family.load()(**{name: column(f"{kind}_{name}") for name in family.fields})
     return Market(**fields)
+
+
+def block_of(market: Market, dtype: np.dtype, **words: str) -> Block:
+    """A market of built-in families as rows of settings, with the values that `dtype` holds."""
+    shape = market.shape
+
+    def column(value: ArrayLike) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            held = np.asarray(value).astype(dtype, copy=False).astype(float, copy=False)
+        return held.reshape(()) if held.size == 1 else np.broadcast_to(held, shape).ravel()
+
+    numbers = {name: column(getattr(market, name)) for name in PRICES}
+    for kind, families in FAMILIES.items():
+        demand = getattr(market, kind)
+        names = {family.load(): word for word, family in families.items()}
+        words[f"{kind}_family"] = names[type(demand)]
+        for name, value in vars(demand).items():
+            # In a table, NaN leaves a bound to its default. In a market only None does.
+            given = np.array(np.nan) if value is None else column(value)
+            is_invalid = np.isnan(given) & (value is not None)
+            numbers[f"{kind}_{name}"] = np.where(is_invalid, -np.inf, given)
+    codes = {name: np.array(WORDS[name].index(word), np.int8) for name, word in words.items()}
+    return Block(rows=math.prod(shape), numbers=numbers, words=codes)
 
 
 def market_from_table(source: Source) -> Market:

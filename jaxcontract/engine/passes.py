@@ -1,31 +1,28 @@
-"""Which solvers a row meets, in which order. Each pass takes the rows that are not yet `ok`."""
+"""Which solvers a row meets, in which order. Each pass takes the rows that are not yet done."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcontract.analysis.finite.policy import PriceList
-from jaxcontract.analysis.finite.steps import room_for
-from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.engine.markets import RowNumbers, groups
 from jaxcontract.model.march.menu import LEAST_CELLS
 from jaxcontract.model.march.policy import March
-from jaxcontract.model.market import Market
-from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.policies.exponential import ExponentialScreening
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.policies.screening import Screening
 from jaxcontract.model.solve import ATTEMPTS
-from jaxcontract.model.terms import FINITE_MENU, ITEMS
-from jaxcontract.settings.block import Block
 
-_PROFIT_CELLS, _CUTOFF_CELLS = (20, 36, 64, 160), (24, 40, 64, 160)
-_MENU_CELLS = LEAST_CELLS, 64, 160
-_PANELS = (1, False), (8, False), (ATTEMPTS, True)
-"""Rows go on together, so a hard row holds up only other hard rows."""
+_PROFIT_CELLS, _CUTOFF_CELLS = (20, 48, 160), (24, 48, 128, 384)
+_MENU_CELLS = LEAST_CELLS, 56, 160, 384
+
+_SMOOTH_CELLS, _SMOOTH_ERROR = (64, 160), 1e-9
+"""Where neighbouring markets take different passes, their profits jump by the error. A difference
+over a relative step of 10⁻⁴ magnifies that 5,000 times, so it must be far below the tolerance."""
 
 
 class Onset(IntEnum):
@@ -35,44 +32,62 @@ class Onset(IntEnum):
     SHARP = 1
     """Like exp(−1/|power|): no series can follow that, and a march would only waste time."""
     FADE = 2
+    KINK = 3
+    """Bursts are exponential, and margins have a closed form."""
+    UNKNOWN = 4
+    """The demand is not one that the quicker solvers serve, or the policy is no contract."""
 
     @staticmethod
-    def of(power: NDArray[np.float64]) -> NDArray[np.int8]:
-        return np.add(power > -0.35, power > 0.04, dtype=np.int8)
+    def of(power: ArrayLike) -> NDArray[np.int8]:
+        power = np.asarray(power)
+        onset = np.add(power > -0.35, power > 0.04, dtype=np.int8)
+        return np.where(power == 0, np.int8(Onset.KINK), onset)
 
 
-class Method(NamedTuple):
-    """One kernel's passes."""
+class Pass(NamedTuple):
+    """One try at some rows. Passes whose rules are of one kind share a kernel."""
 
     rule: Rule
-    efforts: tuple[tuple[int, bool], ...]
-    """The attempts of each pass, and whether it refines fees."""
-    branches: bool = False
-    """Whether a tile's cost depends on the regimes of its rows."""
+    attempts: int
+    """The most panels that an integral may try, or the cells of a march."""
+    refines_fees: bool = False
+    most_error: float = math.inf
+    """A row is done if it is `ok`, and its `error_estimate` is no more than this."""
 
 
-def rules(block: Block) -> Iterator[tuple[RowNumbers, Rule]]:
-    """The rows of a block by their rule."""
-    for rows, words in groups(block, ("policy", "risk")):
-        if words["policy"] != FINITE_MENU:
-            yield rows, rule_for(**words)
-            continue
-        counts = np.broadcast_to(block.numbers[ITEMS], block.rows)[rows]
-        for items in np.unique(counts).astype(int).tolist():
-            rule = PriceList(db_bears_risk=words["risk"] == "db", items=items, room=room_for(items))
-            yield rows[counts == items], rule
+Passes = Callable[[Rule, Onset, bool], Sequence[Pass]]
+"""From some rows' rule, their onset and whether they get menus, to their passes."""
 
 
-def methods(rule: Rule, market: Market, onset: Onset, *, menus: bool) -> tuple[Method, ...]:
-    """For rows of one rule, one pair of families and one onset."""
+def quickest(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
+    """The passes of a sweep, which bring most rows within the tolerance soonest.
+
+    The last is the one pass that a traced `solve` makes, so no row is left that it would solve.
+    """
     if isinstance(rule, FixedMargin | PriceList):
-        return (Method(rule, _PANELS[:1]),)
-    general = Method(rule, _PANELS, branches=True)
-    can_march = isinstance(market.scheduled, TruncatedNormal) and market.bursty.MARCHES
-    if not (can_march and isinstance(rule, Screening)):
-        return (general,)
+        return [Pass(rule, 1)]
+    # Rows go on together, so a hard row holds up only other hard rows.
+    has_fees = menus and isinstance(rule, Screening)
+    general = [Pass(rule, 1), Pass(rule, ATTEMPTS if has_fees else 8, refines_fees=has_fees)]
+    last = Pass(rule, ATTEMPTS)
+    if not isinstance(rule, Screening) or onset is Onset.UNKNOWN:
+        return [*general, last]
+    if onset is Onset.KINK:
+        closed_form = ExponentialScreening(**vars(rule))
+        return [*(each._replace(rule=closed_form) for each in general), general[-1], last]
     if onset is Onset.SHARP and not rule.cuts_off:
-        return (general,)
+        return [*general, last]
     march = March(**vars(rule), seeks_cutoff=bool(rule.cuts_off) or onset is Onset.JUMP)
     cells = _MENU_CELLS if menus else _CUTOFF_CELLS if march.seeks_cutoff else _PROFIT_CELLS
-    return Method(march, tuple((count, False) for count in cells)), general
+    return [*(Pass(march, count) for count in cells), *general[has_fees:], last]
+
+
+def smooth(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
+    """Passes whose profits are close enough to the truth for finite differences, in float64."""
+    first, *others = quickest(rule, onset, menus)
+    if not others:
+        return [first]
+    general = [Pass(rule, ATTEMPTS), Pass(rule, ATTEMPTS, refines_fees=True)]
+    if not isinstance(first.rule, March):
+        return general
+    return [*(Pass(first.rule, n, most_error=_SMOOTH_ERROR) for n in _SMOOTH_CELLS), *general]

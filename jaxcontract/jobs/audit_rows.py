@@ -1,7 +1,6 @@
 """Put stored rows through the model's checks, and solve them again."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.analysis.verify import Verification, verify_menus
+from jaxcontract.analysis.verify import Verification
+from jaxcontract.api.verification import verify_menus
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import groups, market_of
@@ -33,7 +33,6 @@ from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS, NUMBERS, WORDS
 from jaxcontract.store.columns import parameter_names
 from jaxcontract.system.errors import InputError
-from jaxcontract.system.progress import compiling
 
 Figures = dict[str, NDArray[np.float64]]
 
@@ -80,7 +79,7 @@ class RowAuditor:
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
                 )
                 market = market_of(block, rows, group.words)
-                with own_settings(), compiling() if start == 0 else nullcontext():
+                with own_settings():
                     found = jax.device_get(verify_menus(market, solution, items[rows]))
                 figures: dict[str, Any] = dict(found.figures)
                 allowance = np.asarray(found.profit_allowance)

@@ -44,7 +44,7 @@ class Measurement:
     error: float | None
     """The worst error of a profit or fee as a share of r·K°, or None if no checked row is `ok`.
 
-    The first rows are compared with a float64 `solve` on eight times as many types.
+    The first rows are compared with the general solver in float64, on eight times as many types.
     """
     tolerance: float
     """What `ok` promises for `error` in this precision."""
@@ -121,14 +121,16 @@ def _solve_finely(settings: "pd.DataFrame", types: int) -> _Reference:
     import jax
 
     from jaxcontract.model.market import Market
-    from jaxcontract.model.solve import solve
+    from jaxcontract.model.policies.catalog import rule_for
+    from jaxcontract.model.solve import solve_batch
 
     with jax.enable_x64(True):
-        fine = jax.device_get(solve(Market.from_table(settings), types=_FINER * (types - 1) + 1))
-    profits = np.column_stack([getattr(fine, name) for name in PROFITS])
+        market, rule = Market.from_table(settings), rule_for("contract", "db")
+        fine = jax.device_get(solve_batch(market, rule, _FINER * (types - 1) + 1))
+    profits = np.column_stack([fine[name] for name in PROFITS])
     # A contract gives its highest type the centralized reservation.
-    scale = settings[["r"]].to_numpy() * fine.reservation[:, -1:]
-    return _Reference(profits, fine.fee[:, ::_FINER], scale)
+    scale = settings[["r"]].to_numpy() * fine["reservation"][:, -1:]
+    return _Reference(profits, fine["fee"][:, ::_FINER], scale)
 
 
 def _measure_one(settings: "pd.DataFrame", options: Options, reference: _Reference) -> Measurement:

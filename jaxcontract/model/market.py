@@ -111,6 +111,12 @@ class Market:
         return jnp.where(has_valid_prices(self), status, np.int8(Status.INVALID_PRICES))
 
 
+@jax.jit
+def validity(market: Market) -> Array:
+    """Each row's status before it is solved: `ok`, or one of the two that say it is invalid."""
+    return market.prepared()[1]
+
+
 def has_valid_prices(market: Market) -> Array:
     """In operators alone, so that NumPy's arrays stay NumPy's."""
     is_finite = (market.r < math.inf) & (abs(market.min_profit) < math.inf)

@@ -1,4 +1,4 @@
-"""The solver's front door."""
+"""The general solver for a batch of markets, in pure JAX and with derivatives."""
 
 import math
 from collections.abc import Callable
@@ -11,19 +11,17 @@ from jax import Array, lax
 
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market, checked
-from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.profits import network_profit
-from jaxcontract.model.solution import Item, Solution
-from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, MOST_TYPES, Status
+from jaxcontract.model.solution import Item
+from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, Status
 from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.fusion import together
-from jaxcontract.numerics.pytree import PyTree, Real, aligned, as_arrays, columns, common_shape
+from jaxcontract.numerics.pytree import PyTree, aligned, columns
 from jaxcontract.numerics.rowwise import rowwise
 from jaxcontract.numerics.undefined import nan_unless
-from jaxcontract.system.errors import check_count
 
 Answers = dict[str, Array]
 Shape = tuple[int, ...]
@@ -33,70 +31,6 @@ ATTEMPTS = 64
 _LEAST_POINTS = 32
 _CPU_CHUNK_POINTS = 512 * DEFAULT_TYPES
 """A CPU solves a large batch in chunks of about this many types, as a sweep does."""
-
-
-def solve(
-    market: Market, *, risk: str = "db", policy: str = "contract", types: int = DEFAULT_TYPES
-) -> Solution:
-    """Each market's menu at evenly spaced types, and its expected profits.
-
-    Works under `jit`, `vmap` and `grad`, in the precision of the market's arrays.
-
-    Args:
-        market: One market, or a batch of any shape.
-        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
-        policy: `contract`, `cutoff_contract`, `centralized`, `symmetric` or `no_sharing`.
-        types: The length of a menu. A row whose fees need more is marked `inaccurate`.
-
-    Returns:
-        A `Solution` with profits of the market's shape, and menus of that shape plus `(types,)`.
-        A market outside the model gets NaN and a status, and raises nothing.
-
-    Raises:
-        InputError: An option is unknown, or the market's fields are not numbers that broadcast.
-
-    Example:
-        >>> solution = jc.solve(jc.Market(w=[0.4, 0.5]))
-        >>> print(solution.fee.shape, f"{solution.db_profit[1]:.2f}")
-        (2, 257) 31.43
-    """
-    rule = rule_for(policy, risk)
-    answers = _solve(checked(market), rule, check_count("types", types, 2, MOST_TYPES))
-    return Solution(**answers, risk=risk, policy=policy)
-
-
-def expectations(market: Market, *, risk: str, policy: str) -> Answers:
-    """The fields of `solve` without a menu."""
-    return _solve(checked(market), rule_for(policy, risk), None)
-
-
-def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract") -> Item:
-    """The reservation and fee of given types. Its fees do not depend on a grid.
-
-    Args:
-        market: One market, or a batch of any shape.
-        xi: Types, which broadcast with the market's fields.
-        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
-        policy: As in `solve`.
-
-    Returns:
-        An `Item` whose fields have the shape to which the market and `xi` broadcast.
-
-    Raises:
-        InputError: An option is unknown, or the shapes do not broadcast.
-
-    Example:
-        >>> found = jc.item(jc.Market(), 31.0)
-        >>> print(f"{found.reservation:.2f} for {found.fee:.2f}")
-        61.94 for 16.00
-    """
-    rule, market, xi = rule_for(policy, risk), checked(market), as_arrays(xi)
-    # Axes along which only the type changes become each row's points, so a market is solved once.
-    shape = common_shape({"market": market, "xi": xi})
-    own_shape = (1,) * (len(shape) - len(market.shape)) + market.shape
-    order = tuple(sorted(range(len(shape)), key=lambda axis: own_shape[axis] == 1))
-    rows, types = _to_rows(market, xi, shape, order)
-    return _from_rows(_items(rows, types, rule), shape, order)
 
 
 def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
@@ -119,7 +53,8 @@ def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: 
     if isinstance(types, int):
         xi = even_types(scheduled.low, scheduled.high, types)
     elif types is not None:
-        xi = jnp.where((types >= scheduled.low) & (types <= scheduled.high), types, scheduled.high)
+        nearest = types - lax.stop_gradient(jnp.maximum(types - scheduled.high, 0))
+        xi = jnp.where(_is_between(types, scheduled.low, scheduled.high), nearest, scheduled.high)
     else:
         xi = None
     outcome = rule.apply(problem, xi, effort)
@@ -157,7 +92,9 @@ def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
 
 
 @partial(jax.jit, static_argnames="types")
-def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
+def solve_batch(market: Market, rule: Rule, types: int | None) -> Answers:
+    """The fields of a solution, in the market's shape. With no `types` there is no menu."""
+
     def solve_rows(given: tuple[Market, Rule], is_cpu: bool) -> Answers:
         return answer(*given, types, Effort(ATTEMPTS, False, is_cpu))
 
@@ -169,8 +106,11 @@ def _solve(market: Market, rule: Rule, types: int | None) -> Answers:
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))
-def _to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Market, Array]:
-    """Points are padded to one of a few lengths, since each length is compiled anew."""
+def to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Market, Array]:
+    """A row for each market, with all its types. `order` puts the market's own axes first.
+
+    Types are padded to one of a few lengths, since each length is compiled anew.
+    """
     market, xi = aligned((market, xi))
     rows = math.prod(market.shape)
     points = math.prod(shape) // max(rows, 1)
@@ -180,13 +120,19 @@ def _to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Mar
 
 
 @jax.jit
-def _items(rows: Market, types: Array, rule: Rule) -> Item:
+def items_in_rows(rows: Market, types: Array, rule: Rule) -> Item:
+    """The items of each row's types."""
     answers = answer_at(rows, rule, types)
-    status, is_inside = answers["status"][:, None], answers["xi"] == types
+    status, is_inside = answers["status"][:, None], _is_between(types, answers["xi"], answers["xi"])
     is_kept = is_inside | (status == Status.INVALID_PRICES)
     found = {name: answers[name] for name in MENUS}
     found = nan_unless(_is_valid(rows)[:, None] & is_inside, found, (columns(rows), types))
     return Item(**found, status=jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND)))
+
+
+def _is_between(types: Array, low: Array, high: Array) -> Array:
+    """A default upper bound may round differently in the program that made the types."""
+    return (types >= low) & (types <= high * (1 + 2 * eps(high)))
 
 
 def _is_valid(rows: Market) -> Array:
@@ -195,7 +141,8 @@ def _is_valid(rows: Market) -> Array:
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))
-def _from_rows(found: Item, shape: Shape, order: Shape) -> Item:
+def from_rows(found: Item, shape: Shape, order: Shape) -> Item:
+    """The items in the shape from which `to_rows` took their types."""
     points, moved = math.prod(shape) // max(len(found.fee), 1), [shape[axis] for axis in order]
     return jax.tree.map(
         lambda leaf: leaf[:, :points].reshape(moved).transpose(np.argsort(order)), found

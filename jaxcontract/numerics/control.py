@@ -79,26 +79,3 @@ def map_blocks(function: Callable[[PyTree], Value], tree: PyTree, most_rows: int
 
     results = lax.map(function, jax.tree.map(split, tree))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:rows], results)
-
-
-def map_first_blocks(function: Callable[[PyTree], Value], blocks: PyTree, count: Array) -> Value:
-    """`lax.map` that stops after `count` blocks, and leaves zeros for the others."""
-
-    @jax.jit  # traced once, for its shapes and for the loop
-    def one(index: Array) -> Value:
-        return function(jax.tree.map(lambda leaf: leaf[index], blocks))
-
-    def add(index: Array, results: Value) -> Value:
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
-            results,
-            one(index),
-        )
-
-    length = len(jax.tree.leaves(blocks)[0])
-    if length == 1:
-        return jax.tree.map(lambda leaf: leaf[None], one(0))
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), jax.eval_shape(one, count)
-    )
-    return lax.fori_loop(jnp.zeros_like(count), jnp.minimum(count, length), add, blank)

@@ -14,6 +14,7 @@ from jaxcontract.numerics.control import has_few_rows
 from jaxcontract.numerics.pytree import Number
 
 _EXP_SERIES = [1 / math.factorial(n) for n in range(13)]
+_ATANH_SERIES = [2 / (2 * n + 1) for n in range(12)]
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 
 
@@ -74,6 +75,51 @@ def _exp_from_bits(x: Array) -> Array:
     bits = lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64)
     power = lax.bitcast_convert_type(bits << 52, jnp.float64)
     return jnp.where(x < -708, 0, polynomial(_EXP_SERIES, r) * power)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_ratio(x: Array, y: Array) -> Array:
+    """log(x/y) for x ≥ 0 and a positive, finite y, with all its digits also where x is near y.
+
+    On a CPU, XLA takes the logarithms of float64 one at a time, and this is four times as fast.
+    """
+    if not is_double(x) or has_few_rows(x):
+        return _log_ratio(x, y)
+    return lax.platform_dependent(x, y, cpu=_log_ratio_from_bits, default=_log_ratio)
+
+
+log_ratio.defjvps(
+    lambda x_tangent, value, x, y: jnp.broadcast_to(x_tangent / x, value.shape),
+    lambda y_tangent, value, x, y: jnp.broadcast_to(-y_tangent / y, value.shape),
+)
+
+
+def fast_log(x: Array) -> Array:
+    """log x, by way of `log_ratio` where that is faster."""
+    if not is_double(x) or has_few_rows(x):
+        return jnp.log(x)
+    return log_ratio(x, jnp.ones((), x.dtype))
+
+
+def _log_ratio(x: Array, y: Array) -> Array:
+    is_near = jnp.abs(x - y) < y / 2
+    return jnp.where(is_near, jnp.log1p(jnp.where(is_near, x - y, 0) / y), jnp.log(x) - jnp.log(y))
+
+
+def _log_ratio_from_bits(x: Array, y: Array) -> Array:
+    # x = 2ⁿ·m with m within a factor of 1.5 of y. Then log(m/y) = 2·atanh((m − y)/(m + y)).
+    # The bits of a float rise almost as its logarithm does, so their difference gives n + 2048.
+    x_bits, y_bits = (lax.bitcast_convert_type(each, jnp.uint64) for each in (x, y))
+    shifted = (x_bits - y_bits + np.uint64(2**63 + 2**51)) >> np.uint64(52)
+    m_bits = x_bits - (shifted << np.uint64(52)) + np.uint64(2**63)
+    m = lax.bitcast_convert_type(m_bits, jnp.float64)
+    n = lax.bitcast_convert_type(shifted | np.float64(2**52).view(np.uint64), jnp.float64)
+    n -= 2.0**52 + 2048
+    t = (m - y) / (m + y)
+    value = n * math.log(2) + t * polynomial(_ATANH_SERIES, t * t)
+    at_limit = jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, at_limit)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -11,6 +11,7 @@ from operator import mul
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -107,14 +108,20 @@ tail_ratio.defjvp(_tail_ratio_jvp, symbolic_zeros=True)
 def _series(a: Array, exp_u: Array) -> Array:
     """x/(a + 1)·(1 + x/(a + 2)·(1 + …)), from the inside, with one division for each block."""
     blocks, unit = (4 if is_double(a) else 3), 1 / (a + 1)
+    # A small shape needs fewer terms. Each element leaves its spare blocks out, even where the
+    # batch works them out for others, so that no element depends on another.
+    limits = (2.0 if is_double(a) else 1.0), 11.0  # below each, one block less is enough
+    spare = sum((a < limit).astype(np.int32) for limit in limits)
+    spare_for_all = sum(jnp.int32(~anywhere(a >= limit)) for limit in limits)
 
     def block(index: Array, inner: Array) -> Array:
         x = a * unit * exp_u  # in units of a + 1, so that products cannot overflow
         last = a + ((blocks - index) * _SERIES_BLOCK).astype(a.dtype)
         products = list(accumulate(((last - n) * unit for n in range(_SERIES_BLOCK)), mul))
+        inner = jnp.where(index > spare, inner, 0)
         return x * polynomial([*reversed(products[:-1]), 1 + inner], x) / products[-1]
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), block, jnp.zeros_like(exp_u))
+    return lax.fori_loop(spare_for_all, jnp.int32(blocks), block, jnp.zeros_like(exp_u))
 
 
 def _continued_fraction(a: Array, exp_u: Array) -> Array:

@@ -88,10 +88,14 @@ def common_shape(tree: PyTree) -> tuple[int, ...]:
         ) from None
 
 
+def common_type(tree: PyTree) -> np.dtype:
+    """The floating type in which JAX works on these arrays, of 32 bits at least."""
+    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+
+
 def aligned(tree: PyTree) -> PyTree:
-    """Every array with the same rank and the same floating type, of 32 bits at least."""
-    rank = len(common_shape(tree))
-    dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+    """Every array with the same rank and the same floating type."""
+    rank, dtype = len(common_shape(tree)), common_type(tree)
     return jax.tree.map(lambda leaf: jnp.array(leaf, dtype, ndmin=rank), tree)
 
 

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
 from jaxcontract.numerics.control import anywhere
-from jaxcontract.numerics.elementary import clamp, row_sum, safe_sqrt, transform
+from jaxcontract.numerics.elementary import clamp, fast_log, row_sum, safe_sqrt, transform
 from jaxcontract.numerics.pytree import Flag, Number
 
 NODES, _TAIL, _BLOCK = 64, 4, 16
@@ -117,7 +117,8 @@ def integrate(
         if points is not None:
             place = ((points - start) / safe_span - done) / jnp.where(width > 0, width, 1)
             series = transform(values[0], primitive) * (span * width)
-            t = jnp.arcsinh((2 * clamp(place, 0, 1) - 1) * math.sinh(_SQUEEZE)) / _SQUEEZE
+            sinh = (2 * clamp(place, 0, 1) - 1) * math.sinh(_SQUEEZE)
+            t = fast_log(sinh + jnp.sqrt(1 + sinh * sinh)) / _SQUEEZE
             running = jnp.where(place < 0, 0, chebyshev_sum(series, t))
         panel = Integral(tuple(each[:, :1] for each in sums), error, running)
         integral = jax.tree.map(

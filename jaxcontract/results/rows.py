@@ -1,7 +1,6 @@
 """Reading the rows of a sweep, wherever they are. Summaries, exports and grids build on this."""
 
 from collections.abc import Iterator, Sequence, Set
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -11,14 +10,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from jaxcontract.model.grid import even_types
+from jaxcontract.model.grid import types_of_menus
 from jaxcontract.model.terms import MENUS
 from jaxcontract.results.memory import MemoryParts
 from jaxcontract.settings.options import Options, check_in_memory
 from jaxcontract.settings.parameters import BOUNDS
 from jaxcontract.store.columns import label_names
 from jaxcontract.system.errors import InputError, suggest
-from jaxcontract.system.machine import usable_cores
 from jaxcontract.tables.labels import is_text, to_series
 
 if TYPE_CHECKING:
@@ -27,7 +25,6 @@ if TYPE_CHECKING:
     from jaxcontract.store.reader import StoredParts
 
 _TOO_LARGE = "Ask for fewer columns, or go through them with Results.batches()."
-_TYPES_AT_ONCE = 2**16
 
 
 class Menus(NamedTuple):
@@ -183,16 +180,5 @@ def _menu_cells(column: pa.ChunkedArray, types: int) -> NDArray[np.object_]:
 
 
 def _with_types(*arrays: NDArray[np.floating]) -> Menus:
-    *bounds, reservation, fee = arrays
-    low, high = (np.where(np.isnan(reservation[:, -1]), np.nan, each)[:, None] for each in bounds)
-    xi, size = np.empty_like(reservation), max(_TYPES_AT_ONCE // reservation.shape[1], 1)
-
-    def fill(starts: NDArray[np.intp]) -> None:
-        for at in (slice(start, start + size) for start in starts):
-            with np.errstate(invalid="ignore"):
-                xi[at] = even_types(low[at], high[at], xi.shape[1])
-
-    # Most of the time goes on fresh memory, which each core can fetch for itself.
-    with ThreadPoolExecutor(cores := usable_cores()) as pool:
-        list(pool.map(fill, np.array_split(np.arange(0, len(xi), size), cores)))
-    return Menus(xi, reservation, fee)
+    low, high, reservation, fee = arrays
+    return Menus(types_of_menus(low, high, reservation), reservation, fee)

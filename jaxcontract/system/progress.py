@@ -1,21 +1,57 @@
 """What a person sees while waiting."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+_NOTICE = "jaxcontract is compiling, which takes some seconds the first time"
 
 _compilations: list[None] = []
+_owners: list[None] = []
+"""One for each scope that has its own way to show progress, or wants none."""
+_notice_lock = threading.Lock()
+_is_notice_shown = False
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Have any progress bar say that this is what it waits for."""
+    """Tell a waiting person of it: through any progress bar, or else in a line that goes again."""
     _compilations.append(None)
+    _update_notice()
     try:
         yield
     finally:
         _compilations.pop()
+        _update_notice()
+
+
+@contextmanager
+def without_notice() -> Iterator[None]:
+    """Keep `compiling` from printing anything of its own."""
+    _owners.append(None)
+    try:
+        yield
+    finally:
+        _owners.pop()
+
+
+def _update_notice() -> None:
+    global _is_notice_shown
+    with _notice_lock:
+        is_due = bool(_compilations) and not _owners and (is_terminal() or _is_notebook())
+        if is_due != _is_notice_shown:
+            _is_notice_shown = is_due
+            # A carriage return and spaces clear a line in notebooks as in terminals.
+            text = _NOTICE if is_due else f"\r{' ' * len(_NOTICE)}\r"
+            with suppress(OSError, ValueError):
+                print(text, end="", file=sys.stderr, flush=True)
+
+
+def _is_notebook() -> bool:
+    """Jupyter's kernel, which Colab and the editors use too, replaces standard error."""
+    return type(sys.stderr).__module__.startswith("ipykernel")
 
 
 @contextmanager
@@ -30,7 +66,8 @@ def spinner(text: str) -> Iterator[None]:
     from rich.spinner import Spinner
 
     line, console = Spinner("line", text), Console(stderr=True)
-    with Live(line, console=console, transient=True, redirect_stdout=False, refresh_per_second=4):
+    live = Live(line, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
+    with without_notice(), live:
         yield
 
 
@@ -42,7 +79,8 @@ def is_terminal() -> bool:
 def progress_bar(total: int, done: int, *, shown: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each part's rows."""
     if not shown or done == total:
-        yield lambda rows: None
+        with without_notice():
+            yield lambda rows: None
         return
 
     from rich import progress
@@ -72,5 +110,5 @@ def progress_bar(total: int, done: int, *, shown: bool) -> Iterator[Callable[[in
         rate = task.speed or (task.completed - done) / (time.perf_counter() - started)
         bar.update(task.id, rate=f"{rate:,.0f} rows/s")
 
-    with bar:
+    with without_notice(), bar:
         yield advance

@@ -74,7 +74,7 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     # Arrow knows no padding before a quote, and does not tell whether a space was quoted.
     is_padded = has_quotes and any(
         data.find(each.encode(), start, last_quote + 2) >= 0
-        for each in (f'{delimiter} "', '  "', f'{delimiter}" ', '\n" ', '\r" ')
+        for each in (f'{delimiter} "', '  "', f'{delimiter}" ', '\n" ', '\r" ', '\n "', '\r "')
     )
 
     def records() -> Iterator[tuple[int, list[str]]]:

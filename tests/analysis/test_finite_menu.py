@@ -17,6 +17,7 @@ from jaxcontract.model.policies.rule import Problem
 from jaxcontract.numerics.pytree import columns
 from tests import oracle
 from tests.oracle.market import Market
+from tests.oracle.stored import stored
 
 slow = pytest.mark.slow
 
@@ -139,6 +140,7 @@ def test_verify_passes_a_list_and_finds_each_kind_of_fault():
         assert jc.verify(market, jc.finite_menu(market, items=3, may_decline=True))
 
 
+@stored
 def best_two_items(setting):
     """By brute force over the cut and both reservations, then a simplex search."""
     market = Market(setting)

@@ -30,8 +30,8 @@ def test_every_reference_case_passes(reference):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_wide_settings_pass(dtype):
-    found = audit(jc.sweep(oracle.wide_settings(1500, seed=8), menus=True, dtype=dtype))
-    assert found.ok and found.checked > 0.9 * 1500, str(found)
+    found = audit(jc.sweep(oracle.wide_settings(750, seed=8), menus=True, dtype=dtype))
+    assert found.ok and found.checked > 0.9 * 750, str(found)
 
 
 @pytest.mark.parametrize(

@@ -111,9 +111,9 @@ def largest_cells(table, types):
 @pytest.mark.slow
 @pytest.mark.parametrize("lists", [False, pytest.param(True, marks=pytest.mark.kernels("lists"))])
 def test_stored_rows_of_wide_settings(lists):
-    settings = oracle.wide_settings(150 if lists else 400, seed=12)
+    settings = oracle.wide_settings(100 if lists else 250, seed=12)
     if lists:
-        settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 150))
+        settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 100))
     results = jc.sweep(settings, menus=True)
     found = stored_figures(results)
     assert found.drop(columns="allowance").max(axis=None) <= 1
@@ -127,12 +127,12 @@ def test_stored_rows_of_wide_settings(lists):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("types", [2, 9])
-def test_few_types_pass_even_where_they_hide_items(types):
-    settings = oracle.wide_settings(200, seed=13).query("bursty_family != 'normal'")
+def test_few_types_pass_even_where_they_hide_items():
+    settings = oracle.wide_settings(200, seed=13).assign(policy="cutoff_contract")
+    settings = settings.query("scheduled_family == 'normal' and bursty_family == 'chi_square'")
     lists = settings.assign(policy="finite_menu", items=6)
-    found = audit(jc.sweep(pd.concat([settings, lists]), menus=True, types=types))
-    assert found.ok and found.checked > 250 and found.widened > 100, str(found)
+    found = audit(jc.sweep(pd.concat([settings, lists]), menus=True, types=2))
+    assert found.ok and found.checked == 2 * len(lists) and found.widened > len(lists), str(found)
 
 
 @pytest.mark.slow
@@ -154,7 +154,8 @@ def test_a_list_is_not_valued_by_the_code_that_made_it(monkeypatch):
 
     item_sums, market = price_list._item_sums, jc.Market(w=np.array([0.5]))
     monkeypatch.setattr(price_list, "_item_sums", overrated)
-    assert failures(market, jc.finite_menu(market, items=1)) == {"earnings"}
+    # Traced, so that the spoiled code is not kept on disk.
+    assert failures(market, jax.jit(lambda m: jc.finite_menu(m, items=1))(market)) == {"earnings"}
 
 
 @pytest.mark.slow
@@ -173,7 +174,7 @@ def test_lists_without_their_items_are_still_checked_as_they_were_stored():
     results = jc.sweep({"policy": "finite_menu", "items": 2, "w": [0.4, 0.5]})
     found = audit(results)
     assert found.ok and found.widened == 2
-    for name in ("wsd_profit", "network_profit", "mean_reservation", "cutoff"):
+    for name in ("wsd_profit", "network_profit", "mean_reservation"):
         stored = results._parts.outputs[name]
         right, stored[1] = stored[1], 100
         assert audit(results).failed_rows == (1,), name

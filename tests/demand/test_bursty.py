@@ -42,7 +42,7 @@ def test_chi_square_against_boost():
     np.testing.assert_allclose(found, inverse["quantile"], rtol=1e-11, atol=1e-300)
 
 
-@pytest.mark.parametrize("df", [0.1, 1, 2, 7.3, 30, 63.9, 64, 500, 1e4, 1e6])
+@pytest.mark.parametrize("df", [0.1, 1, 2, 3.99, 7.3, 21.99, 30, 63.9, 64, 500, 1e4, 1e6])
 def test_chi_square_against_mpmath_in_both_tails(df):
     levels = np.array([1e-280, 1e-40, 1e-9, 0.003, 0.02, 0.3, 0.5])
     lower = levels[levels > 10.0 ** (-140 * df)]

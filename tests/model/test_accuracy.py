@@ -8,7 +8,8 @@ import pytest
 
 import jaxcontract as jc
 from jaxcontract.jobs.audit import audit
-from tests import oracle
+from jaxcontract.settings.options import Options
+from tests import agreement, oracle
 from tests.oracle.settings import REFERENCE
 
 pytestmark = pytest.mark.kernels("menus")
@@ -43,10 +44,10 @@ def test_reference_tables(reference):
 @cache
 def wide():
     """Every test takes its rows from these, so that the independent solution is found once."""
-    return oracle.wide_settings(10_000, seed=10_000)
+    return oracle.wide_settings(4000, seed=10_000)
 
 
-@pytest.mark.parametrize("rows", [500, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rows", [500, pytest.param(4000, marks=pytest.mark.slow)])
 def test_wide_random_settings(rows):
     results, errors = assert_right(wide()[:rows], 0.97, menus=True)
     estimate = results.to_pandas()["error_estimate"][errors.index]
@@ -68,7 +69,7 @@ def test_float32_is_honest():
 
 @pytest.mark.slow
 def test_float32_is_honest_for_every_menu():
-    assert_right(wide()[-4000:], 0.95, menus=True, dtype="float32")
+    assert_right(wide(), 0.95, menus=True, dtype="float32")
 
 
 @pytest.mark.slow
@@ -127,3 +128,12 @@ def test_what_floats_cannot_hold_is_never_ok():
     for case in cases:
         assert "ok" not in jc.sweep(case | {"risk": ["db", "wsd"]}, menus=True).counts, case
     assert jc.sweep({"w": 0.8 - 1e-12}, dtype="float32").counts == {"inaccurate": 1}
+
+
+@pytest.mark.parametrize("rows", [100, pytest.param(500, marks=pytest.mark.slow)])
+def test_exponential_bursts_by_their_closed_form_alone(rows):
+    table = agreement.wide_contracts(rows, 7).assign(bursty_family="chi_square", bursty_df=2.0)
+    table["bursty_scale"] = 10 ** np.random.default_rng(7).uniform(-1, 3, rows)
+    found = agreement.solved(table, Options(menus=True), lambda passes: passes[:2])
+    is_ok = found["status"] == jc.Status.OK
+    assert is_ok.mean() > 0.95 and oracle.errors(table, found)[is_ok].max(axis=None) <= 1

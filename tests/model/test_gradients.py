@@ -11,7 +11,7 @@ import pytest
 import jaxcontract as jc
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.solve import _solve
+from jaxcontract.model.solve import solve_batch
 from tests import oracle
 
 PRICES = {"r": 1.0, "s": 0.8, "w": 0.5, "c": 0.2, "min_profit": 1.0}
@@ -47,7 +47,7 @@ def gradient(families):
     """Of a blend of results, with the rule as an argument so that policies share compiled code."""
 
     def blend(values, rule):
-        found = _solve(build(values, families), rule, None)
+        found = solve_batch(build(values, families), rule, None)
         return jnp.nansum(sum(weight * found[name] for name, weight in WEIGHTS.items()))
 
     return jax.jit(jax.grad(blend))
@@ -195,7 +195,7 @@ def test_gradients_are_finite_on_wide_settings(bursty, policies):
             f"scheduled_family == 'normal' and bursty_family == '{bursty}'"
         )
     )
-    found = jax.jit(jax.grad(lambda m, rule: _solve(m, rule, None)["db_profit"].sum()))
+    found = jax.jit(jax.grad(lambda m, rule: solve_batch(m, rule, None)["db_profit"].sum()))
     for policy in policies:
         assert all(
             np.isfinite(leaf).all()

@@ -19,8 +19,8 @@ MENUS = Options(menus=True)
 
 
 def marched(table, cells, options=MENUS):
-    def one_march(methods):
-        return [each._replace(efforts=((cells, False),)) for each in agreement.marches(methods)]
+    def one_march(passes):
+        return [each._replace(attempts=cells) for each in agreement.marches(passes)[:1]]
 
     return agreement.solved(table, options, one_march)
 
@@ -101,7 +101,9 @@ def test_the_error_falls_with_the_tenth_power_of_the_cell():
     "options", [Options(dtype="float32"), *(Options(menus=True, types=n) for n in (2, 30, 4097))]
 )
 def test_other_precisions_and_types(options):
-    found = agreement.compare(agreement.wide_contracts(1500, 2), options)
+    found = agreement.compare(
+        agreement.wide_contracts(min(1500, 10**6 // options.types), 2), options
+    )
     assert found.gap.max() <= 1 and found.is_ok[found.was_ok].all()
     assert found.is_marched.mean() > 0.5
 

@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy import interpolate, special
 
 from jaxcontract.numerics import elementary, fusion, interpolation, normal, quadrature
-from jaxcontract.numerics.control import anywhere, map_blocks, map_first_blocks
-from jaxcontract.numerics.elementary import nan_with
+from jaxcontract.numerics.control import anywhere, map_blocks
+from jaxcontract.numerics.elementary import fast_log, log_ratio, nan_with
 from jaxcontract.numerics.fusion import once, together
 
 RNG = np.random.default_rng(0)
@@ -71,13 +72,6 @@ def test_blocks_cover_every_row_once():
     np.testing.assert_array_equal(map_blocks(lambda block: block.sum(1), values, 4), values.sum(1))
 
 
-def test_blocks_beyond_the_wanted_rows_are_skipped():
-    values = np.arange(1.0, 13).reshape(3, 4)
-    doubled = jax.jit(lambda count: map_first_blocks(lambda a: 2 * a, jnp.array(values), count))
-    np.testing.assert_array_equal(doubled(3), 2 * values)
-    np.testing.assert_array_equal(doubled(2), 2 * values * (values <= 8))
-
-
 def test_a_branch_stays_a_branch_under_vmap():
     def function(x):
         return jax.lax.cond(anywhere(x > 0), jnp.sin, jnp.cos, x)
@@ -101,3 +95,17 @@ def test_steering_fusion_changes_no_derivative():
     x = np.array([-2.0, 0, 0.5])
     np.testing.assert_allclose(jax.jit(jax.grad(steered))(x), 5 * x**4)
     np.testing.assert_allclose(jax.jit(jax.hessian(steered))(x), np.diag(20 * x**3))
+
+
+def test_logarithms_keep_their_digits_near_1_and_at_the_ends_of_the_range():
+    random = np.random.default_rng(0)
+    y = np.tile(10 ** random.uniform(-200, 200, 100), 2)
+    x = np.append(10 ** random.uniform(-300, 300, 100), y[:100] * (1 + np.geomspace(1e-15, 1, 100)))
+    with mpmath.workdps(40):
+        exact = [float(mpmath.log(mpmath.mpf(a) / b)) for a, b in zip(x, y, strict=True)]
+    np.testing.assert_allclose(log_ratio(x, y), exact, rtol=1e-15)
+    edges = np.array([0, -1, np.inf, np.nan, 1, np.finfo(float).tiny, np.finfo(float).max])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(fast_log(jnp.array(edges)), np.log(edges), rtol=1e-15)
+    slopes = jax.grad(lambda *both: log_ratio(*both).sum(), (0, 1))(x[100:], y[100:])
+    np.testing.assert_allclose(slopes, [1 / x[100:], -1 / y[100:]], rtol=1e-15)

@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 
+from tests.oracle.stored import stored
+
 PRICES = {"r": 1.0, "s": 0.8, "w": 0.5, "c": 0.2, "min_profit": 0.0, "risk": "db"}
 
 
@@ -70,6 +72,7 @@ def brute_force(scheduled, bursty, items, may_decline, **prices):
     return best
 
 
+@stored
 def exact(scheduled, bursty, items, may_decline, reservations=None, **prices):
     """The best profit for each count up to `items`, by dynamic programming over the types."""
     prices = PRICES | prices

@@ -88,6 +88,18 @@ def test_a_resume_keeps_the_type_that_version_1_gave_a_label(tmp_path):
     ] * 2
 
 
+def test_a_folder_that_release_0_2_0_began_is_finished(tmp_path):
+    folder = shutil.copytree(STORED / "version_1_unfinished_by_0.2.0", tmp_path / "out")
+    kept = (folder / "part-000001.parquet").read_bytes()
+    command("sweep", *UNFINISHED_SWEEP, "--out", folder)
+    first, second = map(pq.read_schema, folder.glob("part-*"))
+    assert first == second and (folder / "part-000001.parquet").read_bytes() == kept
+    finished = jc.open_results(folder)
+    assert finished.counts == {"ok": 65_540}
+    # Where the two releases meet, profit goes on in a straight line.
+    assert np.abs(np.diff(finished.to_pandas()["db_profit"][-8:], 2)).max() < 1e-6
+
+
 def test_the_settings_of_a_version_1_folder(tmp_path):
     settings = jc.open_results(STORED / "version_1").settings()
     assert settings[["scheduled_low", "scheduled_high"]].isna().all(axis=None)

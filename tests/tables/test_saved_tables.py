@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxcontract as jc
+from jaxcontract.cli.main import run
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.parameters import WORDS
 from tests.helpers import command
@@ -54,7 +55,7 @@ def test_files_as_pandas_saves_them(tmp_path, monkeypatch, name, save, profits):
     save(tmp_path / name)
     monkeypatch.chdir(tmp_path)
     assert jc.sweep(name).to_pandas()["db_profit"].round(4).tolist() == profits
-    command("sweep", name, "--out", "out-12:30 #1 [50%]")
+    assert run(["sweep", name, "--out", "out-12:30 #1 [50%]"]) == 0
     results = jc.open_results("out-12:30 #1 [50%]")
     assert results.to_pandas()["db_profit"].round(4).tolist() == profits
     results.export("all-12:30 [%20].parquet")

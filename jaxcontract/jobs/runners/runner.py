@@ -34,7 +34,8 @@ def parts_at_once(cores: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def shared_engine(options: Options, threads: int | None = None) -> "Engine":
+def shared_engine(options: Options, cores: int | None = None) -> "Engine":
+    from jaxcontract.engine.backend import choose_backend
     from jaxcontract.engine.engine import Engine
 
-    return Engine(options, threads=threads)
+    return Engine(options, choose_backend(options, cores))

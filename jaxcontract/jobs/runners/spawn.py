@@ -41,7 +41,7 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
         number: {"cls": Nanny, "options": options | {"env": environment}}
         for number, environment in enumerate(worker_environments(workers, visible_gpus()))
     }
-    with dask.config.set(_CONFIG), _restored("PYTHONHASHSEED"):
+    with dask.config.set(_CONFIG), _restored("PYTHONHASHSEED"), _restored("__DASK_PARENT_PID"):
         try:
             cluster = SpecCluster(
                 specs, {"cls": Scheduler, "options": _LOOPBACK}, silence_logs=logging.CRITICAL

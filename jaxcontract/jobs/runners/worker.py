@@ -10,6 +10,7 @@ from distributed import Worker, get_worker
 from jaxcontract.jobs.runners.runner import Answer, Task, shared_engine
 from jaxcontract.settings.options import Options
 from jaxcontract.system.forks import check_jax_can_run
+from jaxcontract.system.progress import without_notice
 
 
 def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
@@ -30,7 +31,8 @@ def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
 
 def run_task(options: Options, task: Task[Answer]) -> Answer:
     check_jax_can_run()
-    return task(shared_engine(options, get_worker().state.nthreads))
+    with without_notice():
+        return task(shared_engine(options, get_worker().state.nthreads))
 
 
 def dask_setup(worker: Worker) -> None:

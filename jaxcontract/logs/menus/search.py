@@ -12,7 +12,7 @@ from jax.stages import Lowered
 
 from jaxcontract.analysis.finite.observed import Outline, Steps, best_observed_list
 from jaxcontract.analysis.finite.steps import Terms, room_for
-from jaxcontract.engine.compiler import Kernel, Tier
+from jaxcontract.engine.compiler import Kernel, Tier, own_settings
 from jaxcontract.model.market import Market
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.system.machine import usable_cores
@@ -34,6 +34,7 @@ def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
     """The steps of each case, in order, as NumPy arrays of length `items`."""
     device, room = jax.local_devices()[0], room_for(items)
     size = cases_at_once(device, room)
+    key = f"price list {room} {size}"
     shared = jax.tree.map(np.bool_, terms), np.int32(items)
 
     def program(batch: Case, terms: Terms, items: Array) -> Steps:
@@ -48,8 +49,9 @@ def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
 
     def run(some: list[Case]) -> list[Steps]:
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(some * size)[:size])
-        kernel = Kernel.get(f"price list {room} {size}", partial(lower, batch), [device], Tier.FULL)
-        found = kernel(batch, *shared)
+        with own_settings():
+            kernel = Kernel.get(key, partial(lower, batch), [device], Tier.FULL)
+            found = jax.device_get(kernel(batch, *shared))
         return [Steps(*(each[row, :items] for each in found)) for row in range(len(some))]
 
     cases = iter(cases)

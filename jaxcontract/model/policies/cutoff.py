@@ -7,14 +7,13 @@ L(z) − γ·z − A·(entry + G(z)), where `entry`·b is the rent that any marg
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.policies.rule import Problem
-from jaxcontract.numerics.elementary import eps, nan_with, tiny
+from jaxcontract.numerics.elementary import eps, fast_log, nan_with, tiny
 from jaxcontract.numerics.newton import Local, find_root
 
 
@@ -64,8 +63,8 @@ def _gain_equation(gain: _Gain, u: Array) -> Local:
     surplus = jnp.maximum(cover * point.sf - shortage * point.cdf, least * shortage)
     benefit = jnp.maximum(point.served - shortage * point.margin, least * point.stretch)
     rent = entry + point.cdf
-    log_rent = jnp.where(rent > least, jnp.log(jnp.maximum(rent, least)), point.log_cdf)
-    by_slope, by_gain = jnp.log(surplus) - point.log_pdf, jnp.log(benefit) - log_rent
+    log_rent = jnp.where(rent > least, fast_log(jnp.maximum(rent, least)), point.log_cdf)
+    by_slope, by_gain = fast_log(surplus) - point.log_pdf, fast_log(benefit) - log_rent
     rent_slope = point.stretch * jnp.exp(point.log_pdf - log_rent)
     slope = point.decay + point.mass / surplus + surplus * point.stretch / benefit - rent_slope
     return Local(
@@ -99,7 +98,8 @@ def _type_equation(params: tuple[Scheduled, Array, Array], xi: Array) -> Local:
     """log(2/(1 + m/m*)) is nearly linear both where m vanishes and where it explodes."""
     scheduled, target, reach = params
     excess = scheduled.log_mills(xi) - target
-    softened = jax.nn.softplus(excess)
+    larger = jnp.where(excess > 0, excess, 0)
+    softened = larger + fast_log(1 + jnp.exp(excess - 2 * larger))  # log(1 + m/m*)
     slope = jnp.exp(-target - softened) + jnp.exp(excess - softened) * scheduled.score(xi)
     return Local(
         value=math.log(2) - softened,

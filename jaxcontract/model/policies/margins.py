@@ -11,7 +11,7 @@ makes it nearly linear when A is large.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +74,11 @@ class Type(NamedTuple):
     @classmethod
     def at(cls, scheduled: Scheduled, xi: Array) -> "Type":
         return cls(xi, *scheduled.mills(xi), scheduled.score(xi))
+
+
+class Margins(Protocol):
+    def at(self, types: Type, *, in_full: bool = False) -> Margin:
+        """The margins of types above the cutoff."""
 
 
 class MarginSolver(NamedTuple):

@@ -6,14 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.model.policies.cutoff import find_threshold, find_type
-from jaxcontract.model.policies.margins import MarginSolver, Type, last_step
+from jaxcontract.model.policies.margins import Margins, MarginSolver, Type, last_step
 from jaxcontract.model.policies.rents import Rents
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.control import branch
-from jaxcontract.numerics.elementary import clamp, eps, row_sum
+from jaxcontract.numerics.elementary import clamp, eps, fast_exp, row_sum
 from jaxcontract.numerics.pytree import Flag, pytree
 from jaxcontract.numerics.quadrature import NODES, cumulative_trapezoid, integrate
+
+_CROWDING = 0.6
+"""The share by which nodes at a jump are closer than even ones."""
 
 
 class _Schedule(NamedTuple):
@@ -22,7 +25,7 @@ class _Schedule(NamedTuple):
     problem: Problem
     rents: Rents
     start: Array
-    solver: MarginSolver
+    solver: Margins
 
     def types(self, xi: Array) -> Type:
         scheduled = self.problem.market.scheduled
@@ -66,22 +69,28 @@ class Screening:
             money_error=jnp.maximum(error, fee_error),
         )
 
+    def margin_solver(
+        self, problem: Problem, b: Array, lower: Array, log_weight: Array, noise: Array
+    ) -> Margins:
+        """For margins whose u is above `lower`, and for weights up to exp(log_weight)."""
+        return MarginSolver.tabulate(problem, b, lower, log_weight, noise)
+
     def _outline(self, problem: Problem) -> tuple[_Schedule, Array, Array]:
         """The schedule, the cutoff to report, and its error."""
         rents = Rents.of(problem, self.db_bears_risk, self.cuts_off)
         market, scheduled, b = problem.market, problem.market.scheduled, rents.b
         threshold = find_threshold(problem, rents.entry / b, rents.jumps)
 
-        log_ratio, lowest = jnp.log(b / market.s), scheduled.log_mills(scheduled.low)
-        lowest_log_weight = lowest + log_ratio
+        log_weight_per_mills, lowest = jnp.log(b / market.s), scheduled.log_mills(scheduled.low)
+        lowest_log_weight = lowest + log_weight_per_mills
         is_inside = rents.is_open & ~(lowest_log_weight <= threshold.log_weight)
-        first = jnp.where(is_inside, threshold.log_weight - log_ratio, lowest)
+        first = jnp.where(is_inside, threshold.log_weight - log_weight_per_mills, lowest)
         start, sensitivity = find_type(scheduled, first, is_inside)
         start = jnp.where(rents.is_open, start, scheduled.high)
 
         noise = odds_noise(market.s, market.c) + input_noise(market.s, b)
         most = lax.stop_gradient(jnp.minimum(lowest_log_weight, threshold.log_weight))
-        solver = MarginSolver.tabulate(problem, b, threshold.u, most, noise)
+        solver = self.margin_solver(problem, b, threshold.u, most, noise)
 
         # Where margins only fade, they are negligible below `start`.
         noise += 4 * eps(b) * jnp.abs(most)
@@ -122,23 +131,28 @@ def _expectations(schedule: _Schedule, effort: Effort) -> tuple[tuple[Array, ...
     problem = schedule.problem
     scheduled, money = problem.market.scheduled, problem.money_tolerance
 
-    def integrands(xi: Array) -> tuple[Array, ...]:
-        types = schedule.types(xi)
-        log_shape, margin = scheduled.log_shape(types.xi), schedule.solver.at(types)
-        density = jnp.exp(log_shape) * (1 / problem.total)
-        sf = jnp.exp(log_shape + types.exponent) * types.factor * (1 / problem.total)
-        return density * margin.size, density * margin.served, sf * schedule.rents.slope(margin.cdf)
-
     low, high = scheduled.bulk()
     start = clamp(schedule.start, low, high)
+    # Just below a jump, the root of the condition turns back. Nodes crowd towards that singularity.
+    crowding = jnp.where(schedule.rents.jumps, _CROWDING, jnp.zeros_like(start))
+
+    def integrands(t: Array) -> tuple[Array, ...]:
+        types = schedule.types(start + (high - start) * t * (1 - crowding * (1 - t)))
+        weight = (high - start) / problem.total * (1 - crowding * (1 - 2 * t))
+        log_shape, margin = scheduled.log_shape(types.xi), schedule.solver.at(types)
+        density = fast_exp(log_shape) * weight
+        sf = fast_exp(log_shape + types.exponent) * types.factor * weight
+        return density * margin.size, density * margin.served, sf * schedule.rents.slope(margin.cdf)
+
+    zero = jnp.zeros_like(start)
     integral = integrate(
         integrands,
-        start,
-        high,
+        zero,
+        zero + 1,
         allowed=(problem.spectrum_tolerance, money / problem.market.s, money),
         attempts=effort.attempts,
         # Nearly every batch has a row that needs two panels, and a batch waits for its slowest.
-        first_width=(high - start) / 2,
+        first_width=zero + 0.5,
     )
     return integral.totals, integral.error * money
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcontract.analysis.pool import pool_items
+from jaxcontract.api.plain import call
 from jaxcontract.demand.chi_square import ChiSquare
 from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.engine.compiler import own_settings
@@ -74,7 +75,7 @@ def pooling() -> pd.DataFrame:
         market = Market(scheduled=scheduled, bursty=ChiSquare(df=df))
         status = jnp.zeros(types.shape, np.int8)
         items = Item(reservation=reservation[row, types], fee=fee[row, types], status=status)
-        pool = partial(pool_items, market, xi[row, types], items, is_present, REPLENISH_COST)
+        pool = partial(call, pool_items, market, xi[row, types], items, is_present, REPLENISH_COST)
         gains = {"none": np.zeros((len(GROUP_SIZES), _GROUPS))}
         with own_settings():
             gains |= {rule: np.asarray(pool(rule=rule).gain) for rule in POOLING_RULES}

@@ -1,0 +1,130 @@
+"""`simulate` and `pool`."""
+
+from numbers import Integral
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcontract.analysis.finite_menu import FiniteMenu
+from jaxcontract.analysis.pool import Pool, pool_items
+from jaxcontract.analysis.simulate import Design, Simulation, play_markets
+from jaxcontract.api.plain import call
+from jaxcontract.api.solving import item
+from jaxcontract.model.market import Market, checked
+from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.terms import CONTRACTS, POOLING_RULES, SIMULATION_SIZES
+from jaxcontract.numerics.pytree import Real, as_arrays, common_shape
+from jaxcontract.system.errors import InputError, check_choice, check_count
+
+
+def simulate(
+    market: Market,
+    key: Array | int,
+    *,
+    risk: str = "db",
+    policy: str = "contract",
+    periods: int = SIMULATION_SIZES["periods"][0],
+    accesses: int = SIMULATION_SIZES["accesses"][0],
+    devices: int = SIMULATION_SIZES["devices"][0],
+    pooling: str | None = None,
+    replenish_cost: Real | None = None,
+    menu: FiniteMenu | None = None,
+) -> Simulation:
+    """Play the market with random demand, in bounded memory.
+
+    Under a contract or a `menu`, each device takes the item that is best for it.
+
+    Args:
+        market: One market, or a batch of any shape. All get the same draws.
+        key: A JAX random key, or a whole number as its seed.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: As in `solve`.
+        periods: Reservation periods, each with new types.
+        accesses: Access periods in each of those, each with new bursts.
+        devices: Co-located devices.
+        pooling: A rule of `pool`, if their reservations are pooled.
+        replenish_cost: The price of a shortfall, with `pooling`.
+        menu: A `FiniteMenu` for this market and risk, which replaces the policy.
+
+    Returns:
+        A `Simulation` whose fields have the market's shape.
+
+    Raises:
+        InputError: A size is out of range, or the options do not go together.
+
+    Example:
+        >>> played = jc.simulate(jc.Market(), 0, periods=2000)
+        >>> print(abs(played.db_profit - played.expected_db_profit) < 4 * played.db_profit_se)
+        True
+    """
+    rule, market = rule_for(policy, risk), checked(market)
+    sizes = {"periods": periods, "accesses": accesses, "devices": devices}
+    periods, accesses, devices = (
+        check_count(name, size, *SIMULATION_SIZES[name][1:]) for name, size in sizes.items()
+    )
+    if (pooling is None) != (replenish_cost is None):
+        raise InputError("pooling and replenish_cost go together. Give both, or neither.")
+    cost = as_arrays(0.0 if replenish_cost is None else replenish_cost)
+    if pooling is not None:
+        _check_pooling(market, pooling, cost)
+    if menu is not None and (menu.risk, jnp.shape(menu.status)) != (risk, market.shape):
+        raise InputError("The menu was made for another risk or market. Pass those that made it.")
+    if isinstance(key, Integral):
+        key = jax.random.key(check_count("The seed", key, 0, 2**31 - 1))
+    devices_choose = menu is not None or policy in CONTRACTS
+    design = Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
+    found = call(play_markets, market, cost, menu, rule, key, periods, design=design)
+    return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
+
+
+def pool(
+    market: Market,
+    xi: Real,
+    *,
+    replenish_cost: Real,
+    rule: str = "published",
+    risk: str = "db",
+    policy: str = "contract",
+) -> Pool:
+    """The database's best total reservation for co-located devices whose types it has learnt.
+
+    Args:
+        market: One market, or a batch of any shape.
+        xi: Types, with a last axis of devices. The other axes broadcast with the market's fields.
+        replenish_cost: The price at which a shortfall is bought, above c.
+        rule: The paper's formula (`published`), or `cash`, which counts what is really paid.
+        risk: Under `wsd` all that the devices ask for must be reserved.
+        policy: As in `solve`.
+
+    Returns:
+        A `Pool`, with the broadcast shape less the axis of devices.
+
+    Raises:
+        InputError: There is no device, `replenish_cost` is not above c, or an option is unknown.
+
+    Example:
+        >>> found = jc.pool(jc.Market(), [25.0, 31.0], replenish_cost=0.25, rule="cash")
+        >>> print(found.reserved < found.requested)
+        True
+    """
+    market, xi, cost = checked(market), jnp.atleast_1d(as_arrays(xi)), as_arrays(replenish_cost)
+    _check_pooling(market, rule, cost)
+    if xi.shape[-1] == 0:
+        raise InputError("Pooling needs at least one device, but xi is empty.")
+    per_device = jax.tree.map(lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf, market)
+    items = item(per_device, xi, risk=risk, policy=policy)
+    return call(pool_items, market, xi, items, True, cost, rule=rule if risk == "db" else None)
+
+
+def _check_pooling(market: Market, rule: str, replenish_cost: Real) -> None:
+    """A traced cost cannot be refused. It gives its row the status `invalid_prices` instead."""
+    check_choice("pooling rule", rule, POOLING_RULES)
+    common_shape({"c": market.c, "replenish_cost": replenish_cost})
+    is_traced = any(isinstance(each, jax.core.Tracer) for each in (market.c, replenish_cost))
+    if not is_traced and np.any(np.asarray(replenish_cost) <= np.asarray(market.c)):
+        raise InputError(
+            f"replenish_cost ({replenish_cost}) must be above c ({market.c}). Otherwise buying "
+            "late is no dearer than reserving, and the database would reserve nothing."
+        )

@@ -1,0 +1,105 @@
+"""`solve` and `item`."""
+
+from functools import lru_cache
+
+import jax
+
+from jaxcontract.api.plain import call, is_plain
+from jaxcontract.engine import passes
+from jaxcontract.engine.backend import choose_backend
+from jaxcontract.engine.engine import Engine
+from jaxcontract.engine.markets import block_of
+from jaxcontract.model.grid import types_of_menus
+from jaxcontract.model.market import Market, checked
+from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.solution import Item, Solution
+from jaxcontract.model.solve import Answers, from_rows, items_in_rows, solve_batch, to_rows
+from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES
+from jaxcontract.numerics.pytree import Real, as_arrays, common_shape, common_type
+from jaxcontract.settings.options import Options
+from jaxcontract.settings.parameters import BOUNDS
+from jaxcontract.system.errors import check_count
+
+
+def solve(
+    market: Market, *, risk: str = "db", policy: str = "contract", types: int = DEFAULT_TYPES
+) -> Solution:
+    """Each market's menu at evenly spaced types, and its expected profits.
+
+    Works under `jit`, `vmap` and `grad`, in the precision of the market's arrays. A plain call,
+    whose arguments have values, runs on the kernels of sweeps instead: a few of them serve every
+    shape, and they refine rows that a traced call leaves `inaccurate`.
+
+    Args:
+        market: One market, or a batch of any shape.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: `contract`, `cutoff_contract`, `centralized`, `symmetric` or `no_sharing`.
+        types: The length of a menu. Traced, a row whose fees need more is marked `inaccurate`.
+
+    Returns:
+        A `Solution` with profits of the market's shape, and menus of that shape plus `(types,)`.
+        A market outside the model gets NaN and a status, and raises nothing.
+
+    Raises:
+        InputError: An option is unknown, or the market's fields are not numbers that broadcast.
+
+    Example:
+        >>> solution = jc.solve(jc.Market(w=[0.4, 0.5]))
+        >>> print(solution.fee.shape, f"{solution.db_profit[1]:.2f}")
+        (2, 257) 31.43
+    """
+    answers = answers_for(market, risk, policy, check_count("types", types, 2, MOST_TYPES))
+    return Solution(**answers, risk=risk, policy=policy)
+
+
+def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract") -> Item:
+    """The reservation and fee of given types. Its fees do not depend on a grid.
+
+    Args:
+        market: One market, or a batch of any shape.
+        xi: Types, which broadcast with the market's fields.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        policy: As in `solve`.
+
+    Returns:
+        An `Item` whose fields have the shape to which the market and `xi` broadcast.
+
+    Raises:
+        InputError: An option is unknown, or the shapes do not broadcast.
+
+    Example:
+        >>> found = jc.item(jc.Market(), 31.0)
+        >>> print(f"{found.reservation:.2f} for {found.fee:.2f}")
+        61.94 for 16.00
+    """
+    rule, market, xi = rule_for(policy, risk), checked(market), as_arrays(xi)
+    # Axes along which only the type changes become each row's points, so a market is solved once.
+    shape = common_shape({"market": market, "xi": xi})
+    own_shape = (1,) * (len(shape) - len(market.shape)) + market.shape
+    order = tuple(sorted(range(len(shape)), key=lambda axis: own_shape[axis] == 1))
+    # Reshaping compiles at once, so only the solver is worth a place in the cache.
+    rows, types = to_rows(market, xi, shape, order)
+    return from_rows(call(items_in_rows, rows, types, rule), shape, order)
+
+
+def answers_for(market: Market, risk: str, policy: str, types: int | None) -> Answers:
+    """The fields of a `Solution`, from the engine if the call is plain. No `types` is no menu."""
+    rule, market = rule_for(policy, risk), checked(market)
+    if not is_plain(market):
+        return solve_batch(market, rule, types)
+    dtype, shape = common_type(market), market.shape
+    options = Options(menus=types is not None, types=types or DEFAULT_TYPES, dtype=dtype.name)
+    outputs = _engine(options).solve(block_of(market, dtype, risk=risk, policy=policy))
+    low, high = (outputs.pop(name) for name in BOUNDS)
+    if options.menus:
+        outputs["xi"] = types_of_menus(low, high, outputs["reservation"])
+    return jax.device_put(
+        {name: values.reshape(shape + values.shape[1:]) for name, values in outputs.items()}
+    )
+
+
+@lru_cache(maxsize=8)
+def _engine(options: Options) -> Engine:
+    """On the default device alone, like a call under `jit`."""
+    chosen = passes.smooth if options.dtype == "float64" else passes.quickest
+    return Engine(options, choose_backend(options, most=1), chosen)

@@ -1,0 +1,98 @@
+"""`verify`."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcontract.analysis import verify as stages
+from jaxcontract.analysis.finite.steps import Terms
+from jaxcontract.analysis.finite_menu import FiniteMenu
+from jaxcontract.analysis.verify import Verification
+from jaxcontract.api.plain import call
+from jaxcontract.model.market import Market, checked
+from jaxcontract.model.solution import Solution
+from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS
+from jaxcontract.system.errors import InputError
+
+
+def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
+    """Check every `ok` row of a solution, at the tolerances of its precision.
+
+    A contract must meet its first- and second-order conditions, take the better branch where K
+    jumps, and be incentive compatible over all pairs of types, individually rational and
+    monotone. Another policy must meet its own first-order condition and charge no fee. A
+    `FiniteMenu` must be incentive compatible for every type, earn what it says, and be within 0.1%
+    of the best list on a finer grid.
+
+    The reported profits, mean reservation and cutoff are worked out again from the menu. Where no
+    cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
+    network's fails, unless that is within the tolerance itself. `profit_allowance` tells how close
+    the check of each row was.
+
+    Time grows with the square of the number of types, and memory only with the solution's size.
+
+    Args:
+        market: The market that was solved.
+        solution: What `solve` or `finite_menu` returned for it.
+
+    Returns:
+        A `Verification`, whose figures have the market's shape.
+
+    Raises:
+        InputError: The two have different shapes, or `solution` is something else.
+
+    Example:
+        >>> market = jc.Market(w=[0.4, 0.5])
+        >>> bool(jc.verify(market, jc.solve(market)))
+        True
+    """
+    if not isinstance(solution, Solution | FiniteMenu):
+        raise InputError(
+            f"Expected what solve or finite_menu returns, not a {type(solution).__name__}. A "
+            "sweep's folder is checked by `jaxcontract verify DIR`, and a list from a log by "
+            "replay."
+        )
+    market, shape = checked(market), jnp.shape(solution.status)
+    if market.shape != shape:
+        raise InputError(
+            f"The market has shape {market.shape}, but the solution is for shape {shape}. "
+            "Pass the market that was solved."
+        )
+    if isinstance(solution, Solution):
+        return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
+    terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
+    menu = replace(solution, risk="", may_decline=False)
+    return call(stages.verify_lists, market, menu, terms, precision=_precision(solution))
+
+
+def verify_menus(market: Market, solution: Solution, items: np.ndarray) -> Verification:
+    """`verify` for menus on even types. If they show price lists, each has at most these `items`.
+
+    Each stage is compiled apart, so that rows of other kinds can share it.
+    """
+    db_bears_risk, precision = solution.risk == "db", _precision(solution)
+    market, rows, is_sound = call(stages.flatten, market, replace(solution, risk="", policy=""))
+    law, top_margin = call(stages.law_and_top_margin, market.bursty, market.s, market.c)
+    market = replace(market, bursty=stages.LEFT_OUT)
+    menus, bookkeeping = call(
+        stages.frame, market, rows, top_margin, db_bears_risk, precision=precision
+    )
+    check_rows = partial(call, stages.check_each_row, replace(menus, law=law), rows)
+
+    if solution.policy in CONTRACTS:
+        found = check_rows(solution.policy == "cutoff_contract", check=stages.check_contract)
+    elif solution.policy == FINITE_MENU:
+        found = check_rows(items.ravel(), check=stages.check_choices)
+    elif solution.policy == "no_sharing" and db_bears_risk:
+        found = check_rows(False, check=stages.check_no_sharing)
+    else:
+        found = check_rows(solution.policy == "centralized", check=stages.check_fixed_margin)
+    figures, allowance = found
+    limits = menus.spectrum_tolerance, menus.money_tolerance, allowance
+    return call(stages.collect, figures | bookkeeping, is_sound, solution.status, *limits)
+
+
+def _precision(solution: Solution | FiniteMenu) -> str:
+    return jnp.result_type(solution.reservation).name
