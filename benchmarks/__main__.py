@@ -10,9 +10,11 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 benchmarks = {
     "peers": lambda: against_peers.run(arguments.plot),
     "start_up": processes.start_up,
+    "plain_calls": processes.plain_calls,
     "writing": processes.writing,
     "reading": costs.reading,
-    "release": lambda: against_release.warm(arguments.against),
+    "release": lambda: against_release.warm(arguments.against, arguments.only),
+    "cores": against_release.cores,
     "compiling": lambda: against_release.first(arguments.against),
     "lists": lambda: against_release.lists(arguments.against),
     "agreement": agreement.run,
@@ -24,7 +26,8 @@ benchmarks = {
 }
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
 parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the race against the peers")
-parser.add_argument("--against", default=against_release.RELEASE, metavar="COMMIT")
+parser.add_argument("--against", default=against_release.RELEASE, metavar="REVISION")
+parser.add_argument("--only", default="", metavar="PATTERN", help="some variants of `release`")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(benchmarks):
     parser.error(f"no benchmark is called {unknown.pop()}")

@@ -1,14 +1,14 @@
-"""This checkout beside an earlier commit, each in processes of its own."""
+"""This checkout beside any git revision, each in processes of its own."""
 
 import io
-import os
 import pickle
+import re
 import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,16 @@ from benchmarks.timing import race, report
 from jaxcontract.jobs.bench import workload
 from tests.oracle import wide_settings
 
-RELEASE = "d4884c7"
-"""Version 0.1.0, which puts every row through the general solver."""
+RELEASE = "362be27"
+"""The latest."""
+
+_SIZES = (False, 65_536), (True, 16_384)
+"""The rows of a sweep without menus, and with them."""
+_LEAST_TURNS, _MOST_TURNS, _SECONDS_EACH = 9, 61, 3
+"""A shared machine's speed drifts, so only the median of many short turns means anything."""
 
 _SWEEPER = """
-import pickle, sys
+import os, pickle, sys, tempfile, time
 import jaxcontract as jc
 
 tables = {}
@@ -33,9 +38,16 @@ while sys.stdin.buffer.peek(1):
     path, menus = pickle.load(sys.stdin.buffer)
     if path not in tables:
         tables = {path: pickle.load(open(path, "rb"))}
-    results = jc.sweep(tables[path], menus=menus, progress=False)
-    results.to_pandas(), menus and results.menus()
-    pickle.dump(results.counts, sys.stdout.buffer)
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        if "--out" in os.path.basename(path):
+            results = jc.sweep(tables[path], folder, menus=menus, progress=False)
+        else:
+            results = jc.sweep(tables[path], menus=menus, progress=False)
+            results.to_pandas(), menus and results.menus()
+        counts, results = results.counts, None
+        seconds = time.perf_counter() - start
+    pickle.dump((seconds, counts), sys.stdout.buffer)
     sys.stdout.flush()
 """
 _LISTER = """
@@ -77,24 +89,37 @@ def checkout(commit: str) -> Iterator[Path]:
 
 
 @contextmanager
-def _sweeper(source: Path, script: str = _SWEEPER) -> Iterator[Callable[[Path, bool], Any]]:
-    """A function that has a warm process sweep a pickled table."""
+def _sweeper(
+    source: Path, script: str = _SWEEPER, cores: int | None = None
+) -> Iterator[Callable[[Path, object], Any]]:
+    """A function that has a warm process, on so many cores or on all, sweep a pickled table."""
     pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-    environment = os.environ | {"JAXCONTRACT_CACHE": ""}
-    with subprocess.Popen(
-        [sys.executable, "-c", script], cwd=source, env=environment, **pipes
-    ) as process:
+    pinned = [] if cores is None else ["taskset", "-c", f"0-{cores - 1}"]
+    with subprocess.Popen([*pinned, sys.executable, "-c", script], cwd=source, **pipes) as process:
 
-        def sweep(path: Path, menus: bool) -> Any:
-            pickle.dump((str(path), menus), process.stdin)
+        def sweep(path: Path, option: object) -> Any:
+            pickle.dump((str(path), option), process.stdin)
             process.stdin.flush()
             return pickle.load(process.stdout)
 
         yield sweep
 
 
+def _duel(runs: Sequence[Callable[[], tuple[float, dict[str, int]]]], name: str, rows: int) -> None:
+    """Report how many times as fast the first is as the second, as the median of their turns."""
+    (_, counts), (_, their_counts) = (run() for run in runs)
+    assert counts.get("ok", 0) >= their_counts.get("ok", 0), (counts, their_counts)
+    turns: list[list[float]] = []
+    while len(turns) < (_MOST_TURNS if np.sum(turns) < _SECONDS_EACH else _LEAST_TURNS):
+        turns.append([run()[0] for run in runs])
+    ours, theirs = np.transpose(turns)
+    low, middle, high = np.quantile(theirs / ours, [0.25, 0.5, 0.75])
+    detail = f"quartiles {low:.2f} to {high:.2f}, {rows / np.median(ours):>9,.0f} rows/s"
+    report(name, middle, detail)
+
+
 def variants(rows: int) -> dict[str, pd.DataFrame]:
-    """The mixed workload, with one thing changed in each."""
+    """The plain workload, and the mixed one with one thing changed in each."""
     usual, rng = workload(rows, 3, mixed=True), np.random.default_rng(3)
     mean, std, df = (usual[name] for name in ("scheduled_mean", "scheduled_std", "bursty_df"))
     bounds = {"scheduled_low": mean - 2 * std, "scheduled_high": mean + 2 * std}
@@ -104,7 +129,8 @@ def variants(rows: int) -> dict[str, pd.DataFrame]:
         return np.exp(rng.uniform(np.log(least), np.log(most), rows))
 
     changes: dict[str, dict[str, Any]] = {
-        "contract": {},
+        "mixed": {},
+        "--out": {},
         "contract, wsd": {"risk": "wsd"},
         "cutoff_contract": {"policy": "cutoff_contract"},
         "cutoff_contract, wsd": {"policy": "cutoff_contract", "risk": "wsd"},
@@ -113,26 +139,37 @@ def variants(rows: int) -> dict[str, pd.DataFrame]:
         "exponential": {"scheduled_family": "exponential", "scheduled_scale": std},
         "normal bursts": {"bursty_family": "normal", "bursty_mean": df, "bursty_std": df**0.5},
         "rayleigh": {"bursty_family": "rayleigh", **fading},
-        **{f"df {each:,g}": {"bursty_df": each} for each in (0.5, 1, 1.5, 2, 2.1, 3, 1e3, 1e5)},
+        **{f"df {each:,g}": {"bursty_df": each} for each in (0.8, 1, 1.7, 2, 2.1, 3, 1e3, 1e5)},
         "df from 0.5 to 100,000": {"bursty_df": spread(0.5, 1e5)},
         "half the rows invalid": {"w": usual["w"].where(rng.random(rows) < 0.5, 2)},
         "one hopeless row in 512": {"bursty_scale": np.where(np.arange(rows) % 512, 1, 1e308)},
     }
-    return {name: usual.assign(**change) for name, change in changes.items()}
+    tables = {name: usual.assign(**change) for name, change in changes.items()}
+    return {"plain": workload(rows, 3), **tables}
 
 
-def warm(commit: str) -> None:
-    with ExitStack() as stack:
-        sources = {"now": ROOT, "then": stack.enter_context(checkout(commit))}
-        sweepers = {name: stack.enter_context(_sweeper(each)) for name, each in sources.items()}
-        for menus, rows in ((False, 65_536), (True, 16_384)):
+def warm(commit: str, pattern: str) -> None:
+    """For the variants whose names match the pattern."""
+    with checkout(commit) as earlier, _sweeper(ROOT) as now, _sweeper(earlier) as then:
+        for menus, rows in _SIZES:
             print(f"Warm {'menus' if menus else 'profits'}, times the speed of {commit}")
             for name, table in variants(rows).items():
-                table.to_pickle(path := sources["then"] / f"{name} {rows}.pickle")
-                runs = {side: partial(sweep, path, menus) for side, sweep in sweepers.items()}
-                now, then = race(runs, rounds=3).values()
-                assert now.answer.get("ok", 0) >= then.answer.get("ok", 0), (now, then)
-                report(name, then.seconds / now.seconds, f"{rows / now.seconds:>9,.0f} rows/s")
+                if re.search(pattern, f"{name} {'menus' if menus else 'profits'}"):
+                    table.to_pickle(path := earlier / f"{name} {rows}.pickle")
+                    _duel([partial(sweep, path, menus) for sweep in (now, then)], name, rows)
+
+
+def cores() -> None:
+    print("Warm sweeps on two cores, times their speed on one")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _sweeper(ROOT, cores=2) as two,
+        _sweeper(ROOT, cores=1) as one,
+    ):
+        for menus, rows in _SIZES:
+            workload(rows, 3, mixed=True).to_pickle(path := Path(folder, f"{rows}.pickle"))
+            runs = [partial(sweep, path, menus) for sweep in (two, one)]
+            _duel(runs, "menus" if menus else "profits", rows)
 
 
 def lists(commit: str) -> None:

@@ -25,6 +25,22 @@ from jaxcontract.jobs.bench import workload
 results = jc.sweep(workload(5000, 1, mixed=True), menus={0})
 assert (results.to_pandas()["status"] == "ok").all() and (not {0} or results.menus())
 """
+_PLAIN_CALL = """
+import jax, numpy as np, jaxcontract as jc
+jax.config.update("jax_enable_x64", True)
+market, between = jc.Market(), np.linspace
+jax.block_until_ready(jc.{})
+"""
+_PLAIN_CALLS = {
+    "solve": "solve(market)",
+    "solve on 1,500 markets": "solve(jc.Market(w=between(0.3, 0.7, 1500)))",
+    "solve on a grid": "solve(jc.Market(c=between(0.1, 0.2, 7)[:, None], w=between(0.3, 0.7, 9)))",
+    "item": "item(market, 31.0)",
+    "finite_menu": "finite_menu(market, items=3)",
+    "verify": "verify(market, jc.solve(market))",
+    "simulate": "simulate(market, 0)",
+    "pool": "pool(market, [25.0, 31.0], replenish_cost=0.25)",
+}
 # A child's peak starts at its parent's size, so a small parent in between does the measuring.
 _WATCHER = """
 import resource, subprocess, sys
@@ -88,6 +104,18 @@ def start_up() -> None:
         seconds = {name: timing.seconds for name, timing in race(runs, rounds=4).items()}
     for name, each in seconds.items():
         report(name, each / seconds["bare start"], f"{each:.2f} s")
+
+
+def plain_calls() -> None:
+    print("Whole processes that make one plain call in float64, in bare starts")
+    for name, call in _PLAIN_CALLS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(python, "-c", _PLAIN_CALL.format(call), cache=cache)
+            first = run().seconds
+            runs = {"bare": partial(python, "-c", BARE_START), "second": run}
+            bare, second = (timing.seconds for timing in race(runs, rounds=2).values())
+        report(f"{name}, first run", first / bare, f"{first:.2f} s")
+        report(f"{name}, second run", second / bare, f"{second:.2f} s")
 
 
 def writing() -> None:
