@@ -36,15 +36,24 @@ class Sum(NamedTuple):
     error: Array
     change: Array
     """The first half of that change, in a cell that is not yet closed."""
+    tilt: Array | None = None
+    """Likewise of the last term's odd part, aₚ − bₚ, if the error is to take that in too.
+
+    The change comes from the even part alone, so it can pass through 0 where the error does not.
+    That matters if a single cell makes most of the error. The two parts hardly vanish together.
+    """
 
     def leaving(self, series: Series, width: Array) -> "Sum":
         """Open a cell at this end."""
-        return Sum(self.value + half(series, width), self.error, _half_change(series, width))
+        tilt = None if self.tilt is None else _half_tilt(series, width)
+        return Sum(self.value + half(series, width), self.error, _half_change(series, width), tilt)
 
     def arriving(self, series: Series, width: Array) -> "Sum":
         """Close the cell at this end."""
-        error = self.error + jnp.abs(self.change - _half_change(series, -width))
-        return Sum(self.value - half(series, -width), error, jnp.zeros_like(error))
+        error = jnp.abs(self.change - _half_change(series, -width))
+        if self.tilt is not None:
+            error = jnp.maximum(error, jnp.abs(self.tilt + _half_tilt(series, -width)))
+        return self._replace(value=self.value - half(series, -width), error=self.error + error)
 
     def passing(self, series: Series, before: Array, after: Array) -> "Sum":
         """Close one cell and open the next, with fewer products than the two would take."""
@@ -68,6 +77,14 @@ def _half_change(series: Series, width: Array) -> Array:
     order = len(series) - 1
     shares = [_weight(order, k) - _weight(order - 1, k) for k in range(order + 1)]
     return _dot(_times_powers(shares, width)[1:], series[1:])
+
+
+def _half_tilt(series: Series, width: Array) -> Array:
+    """On the scale of the change, which is the integral of (x·(1 − x))ᵖ·(aₚ + bₚ)/2."""
+    order = len(series) - 1
+    scale = 2 * (2 * order + 1) * math.comb(2 * order, order)
+    shares = [math.comb(2 * order - k, order) / scale for k in range(order + 1)]
+    return _dot(_times_powers(shares, width), series)
 
 
 def _weights(order: int, width: Array) -> Series:

@@ -50,6 +50,16 @@ def test_no_march_vouches_for_a_wrong_row(wide, cells):
     assert (by_money <= allowed)[is_ok].all()
 
 
+def test_a_cell_whose_two_rules_agree_by_chance_is_doubted():
+    """The cutoff lies in the first of 48 cells, where both rules miss by twice the tolerance."""
+    table = oracle.wide_settings(4000, seed=10_000).iloc[[1336] * 201].reset_index(drop=True)
+    table["bursty_scale"] *= 1 + np.linspace(-1e-3, 1e-3, 201)
+    options = Options()
+    truth, found = agreement.solved(table, options, agreement.general), marched(table, 48, options)
+    is_wrong = agreement.gaps(table, found, truth)[0] > 1
+    assert is_wrong.any() and (found["status"][is_wrong] == jc.Status.INACCURATE).all()
+
+
 def far_tops(most, rows=600):
     """Cutoffs near an upper bound that is up to `most` deviations out, with s − w down to 1e-11."""
     rng = np.random.default_rng(4)

@@ -49,7 +49,9 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
     (ending, depth), zero = kind.ahead(course), jnp.zeros_like(course.cell)
     grid = Grid.of(types, course.cells) if types else None
     item, tables = (NodeItem.blank(zero), grid.blank(zero)) if grid else (None, ())
-    trail = Trail(depth, ending, (Sum(zero, zero, zero),) * 3, zero, zero, item)
+    # The margin's error counts towards that of money too, so only its own needs the second guard.
+    sums = Sum(zero, zero, zero, tilt=zero), Sum(zero, zero, zero), Sum(zero, zero, zero)
+    trail = Trail(depth, ending, sums, zero, zero, item)
     first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, tables)
     return lax.while_loop(goes_on, lambda state: _next_node(course, grid, state), first)
 
