@@ -123,7 +123,9 @@ def test_stored_rows_of_wide_settings(lists):
     # Whatever the cells, an error beyond the allowance that was reported fails.
     totals, share = results.to_pandas(oracle.PROFITS), 1.001 * found["allowance"] + 1e-6
     errors = share * np.resize([1, -1], len(found))
-    assert (stored_figures(results, **shifted(totals, SHIFTS[0], errors))["earnings"] > 1).all()
+    spoiled = stored_figures(results, **shifted(totals, SHIFTS[0], errors))
+    is_moved = totals["network_profit"] != 0  # not where every type declines
+    assert is_moved.mean() > 0.9 and (spoiled["earnings"][is_moved] > 1).all()
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The best price list: globally on a grid by dynamic programming, then locally with Optax."""
 
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -49,21 +50,37 @@ def best_list(problem: Problem, terms: Terms, items: Number, room: int) -> Found
     fixed, count = lax.stop_gradient(problem), _CUTS if room <= FEW_ITEMS else _FINER_CUTS
     start, unit = plan_on_grid(fixed, terms, items, room, count)
     is_used = jnp.arange(room)[None] < items
-    plans = start, _polish(fixed, terms, start, unit, is_used)
+    polished = _polish(fixed, terms, start, unit, is_used)
+    plans = _lowered_into_order(polished, is_used), polished, start
 
-    # Both are valued, so that polishing can never lose. As rows of one batch, they share its code.
-    def both(leaf: Number) -> Array:
-        return jnp.tile(jnp.broadcast_to(leaf, problem.total.shape), (2, 1))
+    # All are valued, so that polishing can never lose. As rows of one batch, they share its code.
+    def each(leaf: Number) -> Array:
+        return jnp.tile(jnp.broadcast_to(leaf, problem.total.shape), (len(plans), 1))
 
-    twice, plan = jax.tree.map(both, problem), Plan(*map(jnp.concatenate, zip(*plans, strict=True)))
-    cuts, reservation = _from_low(plan, twice, both(terms.may_decline)).unfold(twice)
+    tiled, plan = jax.tree.map(each, problem), Plan(*map(jnp.concatenate, zip(*plans, strict=True)))
+    cuts, reservation = _from_low(plan, tiled, each(terms.may_decline)).unfold(tiled)
     # Reservations must rise with the type, or devices would not take their items.
     reservation = lax.cummax(
-        jnp.where(jnp.arange(room)[None] < both(items), reservation, 0), axis=1
+        jnp.where(jnp.arange(room)[None] < each(items), reservation, 0), axis=1
     )
-    found = Found(cuts, reservation, earnings(twice, both(terms.db_bears_risk), cuts, reservation))
-    has_gained = jnp.greater_equal(*jnp.split(found.earned.db_profit, 2)[::-1])
-    return jax.tree.map(lambda leaf: jnp.where(has_gained, *jnp.split(leaf, 2)[::-1]), found)
+    found = Found(cuts, reservation, earnings(tiled, each(terms.db_bears_risk), cuts, reservation))
+    parts = (
+        jax.tree.map(lambda leaf, at=at: jnp.split(leaf, len(plans))[at], found)
+        for at in range(len(plans))
+    )
+    return reduce(_better, parts)
+
+
+def _better(first: Found, second: Found) -> Found:
+    is_first = first.earned.db_profit >= second.earned.db_profit
+    return jax.tree.map(partial(jnp.where, is_first), first, second)
+
+
+def _lowered_into_order(plan: Plan, is_used: Array) -> Plan:
+    """The K of an item without types drifts. If it is too high, later ones should not follow."""
+    reservation = jnp.where(is_used, plan.lowest_types + plan.margins, jnp.inf)
+    excess = reservation - lax.cummin(reservation, axis=1, reverse=True)
+    return plan._replace(margins=plan.margins - jnp.where(is_used, excess, 0))
 
 
 def _from_low(plan: Plan, problem: Problem, may_decline: Flag) -> Plan:
