@@ -9,6 +9,7 @@ from jaxcontract.jobs.bench import describe_machine
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 benchmarks = {
     "peers": lambda: against_peers.run(arguments.plot),
+    "kinds": costs.kinds,
     "start_up": processes.start_up,
     "plain_calls": processes.plain_calls,
     "writing": processes.writing,

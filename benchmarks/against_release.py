@@ -24,7 +24,7 @@ from tests.oracle import wide_settings
 RELEASE = "362be27"
 """The latest."""
 
-_SIZES = (False, 65_536), (True, 16_384)
+SIZES = (False, 65_536), (True, 16_384)
 """The rows of a sweep without menus, and with them."""
 _LEAST_TURNS, _MOST_TURNS, _SECONDS_EACH = 9, 61, 3
 """A shared machine's speed drifts, so only the median of many short turns means anything."""
@@ -151,7 +151,7 @@ def variants(rows: int) -> dict[str, pd.DataFrame]:
 def warm(commit: str, pattern: str) -> None:
     """For the variants whose names match the pattern."""
     with checkout(commit) as earlier, _sweeper(ROOT) as now, _sweeper(earlier) as then:
-        for menus, rows in _SIZES:
+        for menus, rows in SIZES:
             print(f"Warm {'menus' if menus else 'profits'}, times the speed of {commit}")
             for name, table in variants(rows).items():
                 if re.search(pattern, f"{name} {'menus' if menus else 'profits'}"):
@@ -166,7 +166,7 @@ def cores() -> None:
         _sweeper(ROOT, cores=2) as two,
         _sweeper(ROOT, cores=1) as one,
     ):
-        for menus, rows in _SIZES:
+        for menus, rows in SIZES:
             workload(rows, 3, mixed=True).to_pickle(path := Path(folder, f"{rows}.pickle"))
             runs = [partial(sweep, path, menus) for sweep in (two, one)]
             _duel(runs, "menus" if menus else "profits", rows)

@@ -11,6 +11,7 @@ import numpy as np
 from pyarrow import csv
 
 import jaxcontract as jc
+from benchmarks.against_release import SIZES, variants
 from benchmarks.timing import race, report
 from jaxcontract.jobs.bench import workload
 from jaxcontract.settings.load import load_settings
@@ -18,6 +19,16 @@ from jaxcontract.settings.load import load_settings
 
 def _sweep(table: Any, **options: Any) -> Callable[[], dict[str, int]]:
     return lambda: jc.sweep(table, progress=False, **options).counts
+
+
+def kinds() -> None:
+    for menus, rows in SIZES:
+        print(f"Warm {'menus' if menus else 'profits'}, times the speed of the mixed workload")
+        tables = {name: table for name, table in variants(rows).items() if name != "--out"}
+        timings = race({name: _sweep(each, menus=menus) for name, each in tables.items()}, rounds=3)
+        for name, timing in timings.items():
+            detail = f"{rows / timing.seconds:>9,.0f} rows/s"
+            report(name, timings["mixed"].seconds / timing.seconds, detail)
 
 
 def scaling() -> None:
