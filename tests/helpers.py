@@ -1,8 +1,10 @@
 """What several test files need."""
 
 import os
+import pty
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +32,22 @@ def command(*arguments, cwd=None, env=None, status=0):
     assert "Traceback" not in done.stderr and "fault in jaxcontract" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
+
+
+def on_a_terminal(arguments, *, is_piped=False):
+    """Run a process that must succeed. Returns its screen, and its output if that `is_piped`."""
+    ours, theirs = pty.openpty()
+    stdout = subprocess.PIPE if is_piped else theirs
+    with subprocess.Popen(arguments, stdout=stdout, stderr=theirs, text=True) as process:
+        os.close(theirs)
+        screen = b""
+        with suppress(OSError):  # which is how Linux says that the other end has closed
+            while piece := os.read(ours, 4096):
+                screen += piece
+        output, _ = process.communicate()
+    os.close(ours)
+    assert process.returncode == 0, screen
+    return screen.decode(), output
 
 
 def log_of(scheduled, bursty, **labels):

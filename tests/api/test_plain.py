@@ -1,10 +1,6 @@
 """Plain calls give what traced ones do, from kernels that are kept on disk."""
 
-import os
-import pty
-import subprocess
 import sys
-from contextlib import suppress
 from typing import ClassVar
 
 import jax
@@ -20,6 +16,7 @@ from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.solve import solve_batch
 from jaxcontract.numerics.pytree import pytree
 from tests import oracle
+from tests.helpers import on_a_terminal
 
 pytestmark = pytest.mark.kernels("menus")
 
@@ -164,20 +161,9 @@ def test_a_second_process_compiles_nothing_and_only_the_first_says_that_it_does(
     monkeypatch.setenv("JAXCONTRACT_CACHE", str(tmp_path))
 
     def run():
-        ours, terminal = pty.openpty()
-        script = [sys.executable, "-c", _EVERY_FUNCTION]
-        with subprocess.Popen(
-            script, stdout=subprocess.PIPE, stderr=terminal, text=True
-        ) as process:
-            os.close(terminal)
-            screen = b""
-            with suppress(OSError):
-                while piece := os.read(ours, 4096):
-                    screen += piece
-            *answers, compiled = process.stdout.read().splitlines()
-        os.close(ours)
-        assert process.returncode == 0, screen
-        return answers, int(compiled), screen.decode()
+        screen, output = on_a_terminal([sys.executable, "-c", _EVERY_FUNCTION], is_piped=True)
+        *answers, compiled = output.splitlines()
+        return answers, int(compiled), screen
 
     answers, compiled, screen = run()
     assert compiled and "is compiling" in screen and screen.endswith(" \r")

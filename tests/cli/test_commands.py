@@ -4,11 +4,9 @@ import errno
 import io
 import json
 import os
-import pty
 import shlex
 import shutil
 import subprocess
-from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -16,7 +14,7 @@ import pytest
 import jaxcontract as jc
 from jaxcontract.cli.main import COMMANDS
 from jaxcontract.cli.terminal import writing
-from tests.helpers import COMMAND, FIGURES, ROOT, command
+from tests.helpers import COMMAND, FIGURES, ROOT, command, on_a_terminal
 
 pytestmark = pytest.mark.kernels("menus")
 
@@ -73,15 +71,8 @@ def test_piping_into_head_is_quiet():
 
 
 def test_a_terminal_gets_a_progress_bar_and_a_table():
-    ours, theirs = pty.openpty()
-    with subprocess.Popen([*COMMAND, "sweep", "w=0.25:0.75:3"], stdout=theirs, stderr=theirs):
-        os.close(theirs)
-        screen = b""
-        with suppress(OSError):
-            while piece := os.read(ours, 4096):
-                screen += piece
-    os.close(ours)
-    assert all(part in screen.decode() for part in ("rows/s", "left", "db_profit", "31.4254"))
+    screen, _ = on_a_terminal([*COMMAND, "sweep", "w=0.25:0.75:3"])
+    assert all(part in screen for part in ("rows/s", "left", "db_profit", "31.4254"))
 
 
 @pytest.mark.parametrize(
