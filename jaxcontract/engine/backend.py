@@ -25,11 +25,11 @@ FEW_ROWS, MANY_ROWS, _MANY_LISTS = 512, 4096, 128
 does the best code, which runs twice as fast, come near to repaying its compiler."""
 
 _LIGHT_ROWS, _MARKET_ROWS, _LIST_ROWS = 32, 2080, 8
-_MARCH_ROWS, _MARCH_MENU_ROWS = 1040, 520
+_MARCH_ROWS, _MARCH_MENU_ROWS = 520, 520
 _GENERAL_ROWS, _GENERAL_MENU_ROWS = 344, 172
 """A tile's arrays stay near the processor. Were their length a power of two, they would evict each
 other."""
-_CHUNK_ROWS, _COSTLY_CHUNK_ROWS = 16_384, 4160
+_CHUNK_ROWS, _COSTLY_CHUNK_ROWS = 16_384, 8320
 """Enough for the rows that a pass leaves over to fill most of a tile, and for a call to take far
 longer than the Python round it."""
 
@@ -48,6 +48,11 @@ class Shape(NamedTuple):
     tiles: int
     """On each device. A kernel works through them in turn, and skips those that are all padding."""
     tier: Tier
+
+    @property
+    def rows(self) -> int:
+        """The rows of one call, on each device."""
+        return self.tile_rows * self.tiles
 
     def halved(self) -> "Shape":
         if self.tiles > 1:

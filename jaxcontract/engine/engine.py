@@ -1,13 +1,16 @@
 """Blocks of settings through the solver, on all cores or devices.
 
 A plan cuts a block into chunks. Each thread takes a chunk from its settings to its answers, through
-as many passes as its rows need, and never waits for another chunk.
+as many passes as its rows need, and never waits for another chunk. A thread that has no chunk helps
+with the calls of the others.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -19,12 +22,15 @@ from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.markets import RowNumbers
 from jaxcontract.engine.passes import Pass, Passes, quickest
 from jaxcontract.engine.plan import Chunk, plan
-from jaxcontract.engine.stages import Found, Packed, Stage
+from jaxcontract.engine.stages import Packed, Stage
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.terms import MENUS, OUTPUTS, Status
 from jaxcontract.numerics.pytree import Structure
 from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.options import Options
+
+Piece = TypeVar("Piece")
+Done = TypeVar("Done")
 
 _OK = np.int8(Status.OK)
 
@@ -76,7 +82,7 @@ class Engine:
         preparing = Stage(stages.prepare, "float64", (chunk.scheduled_family,))
         fields, structure = jax.tree.flatten(chunk.market)
         given = Packed(lines=fields, structure=structure)
-        markets, facts = _joined(self._caller.apply(preparing, shape, given, chunk.rows))
+        markets, facts = self._caller.apply(preparing, shape, given, chunk.rows)
         is_valid, place = facts["status"] == _OK, as_place(chunk.rows)
         facts["status"] = np.where(is_valid, np.int8(Status.NOT_CONVERGED), facts["status"])
         for name, values in facts.items():
@@ -87,13 +93,14 @@ class Engine:
 
         self._start_compiling(chunk, shape, markets.structure)
         valid = np.flatnonzero(is_valid)
-        problems, facts = _joined(self._caller.apply(self._posing, shape, markets, valid))
+        problems, facts = self._caller.apply(self._posing, shape, markets, valid)
         rows, is_held = chunk.rows[valid], facts["is_held"]
         if is_held.all():
             return problems, rows
         self._give_up(rows[~is_held], outputs)
         outputs["status"][rows[~is_held]] = Status.INACCURATE
-        return Packed(lines=problems.lines[:, is_held], structure=problems.structure), rows[is_held]
+        held = np.flatnonzero(is_held)
+        return replace(problems, lines=problems.lines[:, held]), rows[held]
 
     def _make_pass(
         self,
@@ -105,18 +112,26 @@ class Engine:
         outputs: Outputs,
     ) -> RowNumbers:
         """Solve the `waiting` problems, and write their `rows`. Returns those that are left."""
-        shape, is_left = self._backend.solver_shape(current.rule, load), np.ones(len(waiting), bool)
-        calls = self._caller.apply(self._solving, shape, problems, waiting, _shared(current))
-        for piece, (_, answers) in calls:
-            place, is_ok = as_place(rows[waiting[piece]]), answers["status"] == _OK
-            is_left[piece] = ~is_ok | (answers["error_estimate"] > current.most_error)
-            is_worse = ~is_ok & (outputs["status"][place] == _OK)
-            if is_worse.any():  # an earlier pass was within the tolerance, if not by much
-                place = rows[waiting[piece]][~is_worse]
-                answers = {name: values[~is_worse] for name, values in answers.items()}
-            for name, values in answers.items():
-                outputs[name][place] = values
-        return waiting[is_left]
+        shape, shared = self._backend.solver_shape(current.rule, load), _shared(current)
+
+        def solve_piece(piece: RowNumbers) -> RowNumbers:
+            with own_settings():
+                found = self._caller.apply(self._solving, shape, problems, piece, shared).columns
+            is_ok = found["status"] == _OK
+            _keep_better(found, is_ok, rows[piece], outputs)
+            return piece[~is_ok | (found["error_estimate"] > current.most_error)]
+
+        return np.concatenate(self._share(solve_piece, self._caller.pieces(waiting, shape)))
+
+    def _share(self, work: Callable[[Piece], Done], pieces: Sequence[Piece]) -> list[Done]:
+        """Work through pieces from the first on, while idle threads take them from the last."""
+        offers = [self._pool.submit(work, piece) for piece in reversed(pieces[1:])]
+        done = [work(pieces[0])]
+        # An offer that can be cancelled was taken by nobody, so no thread waits for a queue.
+        while offers and offers[-1].cancel():
+            offers.pop()
+            done.append(work(pieces[len(done)]))
+        return done + [offer.result() for offer in reversed(offers)]
 
     def _give_up(self, rows: RowNumbers, outputs: Outputs) -> None:
         for name in (*OUTPUTS, *MENUS) if self._options.menus else OUTPUTS:
@@ -137,10 +152,11 @@ def _shared(current: Pass) -> tuple[Rule, np.int32, np.bool_]:
     return rule, np.int32(current.attempts), np.bool_(current.refines_fees)
 
 
-def _joined(calls: Iterable[tuple[slice, Found]]) -> tuple[Packed, dict[str, np.ndarray]]:
-    """The record and the columns of all calls of a stage."""
-    first, *others = (found for _, found in calls)
-    if others:
-        first = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), first, *others)
-    assert first.record is not None
-    return first.record, first.columns
+def _keep_better(found: Outputs, is_ok: np.ndarray, rows: RowNumbers, outputs: Outputs) -> None:
+    """Write what a pass found, except where it failed after an earlier one was `ok`."""
+    place = as_place(rows)
+    is_worse = ~is_ok & (outputs["status"][place] == _OK)
+    if is_worse.any():
+        place, found = rows[~is_worse], {name: each[~is_worse] for name, each in found.items()}
+    for name, values in found.items():
+        outputs[name][place] = values

@@ -113,7 +113,7 @@ def kernel_for(
                 jax.shard_map(program, mesh=mesh, in_specs=places, out_specs=dealt, check_vma=False)
             )
         program.__name__ = name  # type: ignore[attr-defined]
-        rows = shape.tile_rows * shape.tiles * len(devices)
+        rows = shape.rows * len(devices)
         lines = jax.ShapeDtypeStruct((record.num_leaves, rows), stage.dtype)
         jitted = jax.jit(program, in_shardings=[NamedSharding(mesh, place) for place in places])
         return jitted.lower(np.int32(0), lines, shared)

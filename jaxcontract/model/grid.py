@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from jaxcontract.system.machine import usable_cores
+from jaxcontract.system.memory import aligned_empty
 
 if TYPE_CHECKING:
     from jax import Array
@@ -29,7 +30,7 @@ def even_types(low: Values, high: Values, count: int) -> Values:
 def types_of_menus(low: np.ndarray, high: np.ndarray, reservation: np.ndarray) -> np.ndarray:
     """`even_types` for many solved menus, from each row's bounds. A row without a menu is NaN."""
     rows, count = reservation.shape
-    xi, size = np.empty_like(reservation), max(_TYPES_AT_ONCE // count, 1)
+    xi, size = aligned_empty((rows, count), reservation.dtype), max(_TYPES_AT_ONCE // count, 1)
     has_menu = ~np.isnan(reservation[:, -1])
     low, high = np.where(has_menu, low, np.nan), np.where(has_menu, high, np.nan)
     with np.errstate(all="ignore"):

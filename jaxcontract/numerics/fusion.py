@@ -1,4 +1,4 @@
-"""Two identities that steer how XLA cuts array code into loops on a CPU.
+"""Functions that change no value, but steer how XLA cuts array code into loops on a CPU.
 
 There each loop has one result, and a chain of cheap operations is repeated in every loop that
 needs it. JAX 0.10 ignores `optimization_barrier` for this.
@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcontract.numerics.control import has_few_rows
 
 Tree = TypeVar("Tree")
 
@@ -44,6 +46,17 @@ def together(tree: Tree) -> Tree:
 @partial(together.defjvp, symbolic_zeros=True)
 def _together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
     return together(*primals), tangents[0]
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """top / bottom, at the end of a long calculation on columns.
+
+    XLA may write a quotient over one of the calculation's inputs. Its older code generator then
+    takes the whole calculation one row at a time, so here only the division is left to that loop.
+    """
+    if top.shape == bottom.shape and top.shape[1:] == (1,) and not has_few_rows(top):
+        top, bottom = together((top, bottom))
+    return top / bottom
 
 
 def _larger_of_two(leaves: list[Array]) -> list[Array]:

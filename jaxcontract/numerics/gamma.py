@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcontract.numerics.control import anywhere, branch, has_few_rows
 from jaxcontract.numerics.elementary import is_double, polynomial
-from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.fusion import quotient, together
 from jaxcontract.numerics.normal import mills_ratio
 from jaxcontract.numerics.pytree import Number
 
@@ -119,7 +119,7 @@ def _series(a: Array, exp_u: Array) -> Array:
         last = a + ((blocks - index) * _SERIES_BLOCK).astype(a.dtype)
         products = list(accumulate(((last - n) * unit for n in range(_SERIES_BLOCK)), mul))
         inner = jnp.where(index > spare, inner, 0)
-        return x * polynomial([*reversed(products[:-1]), 1 + inner], x) / products[-1]
+        return quotient(x * polynomial([*reversed(products[:-1]), 1 + inner], x), products[-1])
 
     return lax.fori_loop(spare_for_all, jnp.int32(blocks), block, jnp.zeros_like(exp_u))
 
@@ -137,7 +137,7 @@ def _continued_fraction(a: Array, exp_u: Array) -> Array:
                 denominator,
                 (1 + (2 * n - 1 - a) * unit) * denominator + n * (a - n) * unit * unit * numerator,
             )
-        return numerator / denominator
+        return quotient(numerator, denominator)
 
     return unit * lax.fori_loop(jnp.int32(0), jnp.int32(blocks), block, jnp.zeros_like(unit))
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.fusion import quotient, together
 from jaxcontract.numerics.pytree import Number, PyTree
 from jaxcontract.numerics.rowwise import split, varying
 
@@ -91,7 +91,7 @@ def _step(local: Local) -> Array:
         slope = jnp.clip(slope - local.value * local.curvature / 2, slope / 2, 2 * slope)
     is_settled, is_useful = jnp.abs(local.value) <= local.noise, (slope > 0) & (slope < jnp.inf)
     # One division at the very end, so that XLA works all this out only once.
-    return jnp.where(is_settled, 0, -local.value) / jnp.where(is_useful, slope, is_settled)
+    return quotient(jnp.where(is_settled, 0, -local.value), jnp.where(is_useful, slope, is_settled))
 
 
 def _search(equation: Equation, params: PyTree, start: Array, lower: Number, upper: Number) -> Root:

@@ -1,16 +1,16 @@
 """What passes to the engine and on to the store: rows of settings, and room for their answers."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from jaxcontract.model.terms import MENUS, OUTPUTS
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS
+from jaxcontract.system.memory import aligned_empty
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -49,10 +49,3 @@ def allocate(rows: int, options: Options) -> Outputs:
     if options.menus:
         outputs |= {name: aligned_empty((rows, options.types), options.dtype) for name in MENUS}
     return outputs
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An uninitialised array that JAX can use on a CPU without copying it."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
