@@ -25,13 +25,13 @@ FEW_ROWS, MANY_ROWS, _MANY_LISTS = 512, 4096, 128
 does the best code, which runs twice as fast, come near to repaying its compiler."""
 
 _LIGHT_ROWS, _MARKET_ROWS, _LIST_ROWS = 32, 2080, 8
-_MARCH_ROWS, _MARCH_MENU_ROWS = 520, 520
-_GENERAL_ROWS, _GENERAL_MENU_ROWS = 344, 172
+_MARCH_ROWS, _GENERAL_ROWS = 520, 344
 """A tile's arrays stay near the processor. Were their length a power of two, they would evict each
 other."""
-_CHUNK_ROWS, _COSTLY_CHUNK_ROWS = 16_384, 8320
-"""Enough for the rows that a pass leaves over to fill most of a tile, and for a call to take far
-longer than the Python round it."""
+_CHUNK_ROWS, _MENU_CHUNK_ROWS = 16_384, 8320
+"""Enough for the rows that a pass leaves over to fill most of a tile."""
+_GENERAL_CALL_ROWS = 2048
+"""A call should take far longer than the Python round it, yet leave other threads a share."""
 
 _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
 _LIVE_ARRAYS = 64
@@ -111,34 +111,35 @@ class Processors:
             return tile_rows * len(self.devices)
         if tier is Tier.LIGHT:
             return 4 * tile_rows
-        if isinstance(rule, March | FixedMargin) and not self.options.menus:
+        if not self.options.menus:
             return _CHUNK_ROWS
-        return max(_COSTLY_CHUNK_ROWS * DEFAULT_TYPES // _points(self.options), tile_rows)
+        return max(_MENU_CHUNK_ROWS * DEFAULT_TYPES // _points(self.options), tile_rows)
 
     def market_shape(self, rows: int) -> Shape:
         if rows <= FEW_ROWS:
             return Shape(_LIGHT_ROWS, 1, Tier.LIGHT)
-        return self._whole_chunk(_MARKET_ROWS, Tier.FLAT)
+        return self._in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
         if isinstance(rule, PriceList):
             return Shape(_LIST_ROWS, 1, Tier.FULL if load >= _MANY_LISTS else Tier.FLAT)
         load = load * _points(self.options) // DEFAULT_TYPES  # a long menu counts as several
+        call_rows, tier = _CHUNK_ROWS, Tier.FLAT
         if load <= FEW_ROWS:
             rows, tier = _LIGHT_ROWS, Tier.LIGHT
         elif isinstance(rule, March):
-            rows, tier = _MARCH_MENU_ROWS if self.options.menus else _MARCH_ROWS, Tier.FLAT
+            rows = _MARCH_ROWS
         elif isinstance(rule, FixedMargin):
-            rows, tier = _MARCH_MENU_ROWS if self.options.menus else _MARKET_ROWS, Tier.FLAT
+            rows = _MARCH_ROWS if self.options.menus else _MARKET_ROWS
         else:
-            rows = _GENERAL_MENU_ROWS if self.options.menus else _GENERAL_ROWS
+            rows, call_rows = _GENERAL_ROWS, _GENERAL_CALL_ROWS
             tier = Tier.FULL if load >= MANY_ROWS else Tier.FLAT
         if self.options.menus or tier is Tier.LIGHT:
             return Shape(max(rows * DEFAULT_TYPES // _points(self.options), 1), 1, tier)
-        return self._whole_chunk(rows, tier)
+        return self._in_tiles(call_rows, rows, tier)
 
-    def _whole_chunk(self, tile_rows: int, tier: Tier) -> Shape:
-        tiles = -(-_CHUNK_ROWS // tile_rows) if len(self.devices) == 1 else 1
+    def _in_tiles(self, call_rows: int, tile_rows: int, tier: Tier) -> Shape:
+        tiles = -(-call_rows // tile_rows) if len(self.devices) == 1 else 1
         return Shape(tile_rows, tiles, tier)
 
 

@@ -59,7 +59,9 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
 def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
     """Finish a leg and begin the next, in a few loops over the rows with divisions between them."""
     place = together(Place.after(course, state.leg))
-    root, last = together(NodeRoot.near(course, place)), state.trail
+    # The trail goes along, so that the last loop may write over it. XLA would copy it otherwise,
+    # an array at a time.
+    root, last = together((NodeRoot.near(course, place), state.trail))
     node = Node.at(course, place, root, is_shared=grid is not None)
     ending, step, guess = last.ending.plan(course, place, root, node)
     pairs = zip(last.integrals, node.integrands(), strict=True)
