@@ -16,6 +16,7 @@ from jaxcontract.numerics.elementary import (
     fast_log,
     is_double,
     log_ratio,
+    logs,
     tiny,
 )
 from jaxcontract.numerics.fusion import together
@@ -122,16 +123,19 @@ class GammaLaw(NamedTuple):
         return jnp.minimum(log_ratio(margin, self.mean), 30)
 
     def inverse(self, below: Array, above: Array) -> Quantile:
-        a, log_below, log_above = lax.stop_gradient((self.a, jnp.log(below), jnp.log(above)))
+        log_below, log_above, log_a = logs(below, above, self.a)
+        log_odds = log_below - log_above
+        a, log_below, log_above, log_a = lax.stop_gradient((self.a, log_below, log_above, log_a))
         # The first term of the series bounds the root below, and Chernoff's inequality above.
-        lower = (log_below + jnp.log(a) - lax.stop_gradient(self.log_peak)) / a - 1
-        upper = jnp.log(1 + jnp.sqrt(-2 * log_above / a) - log_above / a)
+        lower = (log_below + log_a - lax.stop_gradient(self.log_peak)) / a - 1
+        most = 1 + jnp.sqrt(-2 * log_above / a) - log_above / a
         normal = rough_quantile(log_below - log_above)  # for Wilson and Hilferty's cube root
-        start = 3 * jnp.log(jnp.maximum(1 - 1 / (9 * a) + normal / jnp.sqrt(9 * a), tiny(a)))
+        cube_root = jnp.maximum(1 - 1 / (9 * a) + normal / jnp.sqrt(9 * a), tiny(a))
+        upper, log_cube_root = logs(most, cube_root)
         root = find_root(
             _odds_equation,
-            (self, jnp.log(below) - jnp.log(above)),
-            start=jnp.maximum(start, lower),
+            (self, log_odds),
+            start=jnp.maximum(3 * log_cube_root, lower),
             lower=lower - 1,
             upper=upper + 0.01,
         )

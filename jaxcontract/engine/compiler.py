@@ -22,7 +22,8 @@ from jaxcontract.system.forks import check_jax_can_run
 _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a chunk of its own already, so splitting a chunk's loops only adds waiting.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Nor does a short reduction gain by being a tree of three loops.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 

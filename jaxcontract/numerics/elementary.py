@@ -11,6 +11,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxcontract.numerics.control import has_few_rows
+from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Number
 
 _EXP_SERIES = [1 / math.factorial(n) for n in range(13)]
@@ -100,6 +101,13 @@ def fast_log(x: Array) -> Array:
     if not is_double(x) or has_few_rows(x):
         return jnp.log(x)
     return log_ratio(x, jnp.ones((), x.dtype))
+
+
+def logs(*values: Array) -> tuple[Array, ...]:
+    """The logarithms of arrays of one shape, each worked out once however often it is used."""
+    if has_few_rows(values[0]):
+        return tuple(map(jnp.log, values))
+    return together(tuple(map(fast_log, jnp.broadcast_arrays(*values))))
 
 
 def _log_ratio(x: Array, y: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcontract.numerics.control import anywhere, branch, has_few_rows
-from jaxcontract.numerics.elementary import is_double, polynomial
+from jaxcontract.numerics.elementary import is_double, logs, polynomial
 from jaxcontract.numerics.fusion import quotient, together
 from jaxcontract.numerics.normal import mills_ratio
 from jaxcontract.numerics.pytree import Number
@@ -33,15 +33,14 @@ _SERIES_BLOCK, _FRACTION_BLOCK, _UNIFORM_TERMS = 18, 4, 18
 
 def log_peak(a: Array) -> Array:
     """log h at x = a, without the cancellation of a·log a − a − log Γ(a)."""
-    return jnp.log(a / math.tau) / 2 - _stirling_error(a)
-
-
-def _stirling_error(a: Array) -> Array:
-    is_small = a < _STIRLING_FROM
-    small, large = jnp.where(is_small, a, 1), jnp.where(is_small, a + _STIRLING_FROM, a)
-    rise = math.prod(1 + n / small for n in range(1, _STIRLING_FROM))
-    shift = (small + _STIRLING_FROM - 0.5) * jnp.log(1 + _STIRLING_FROM / small) - jnp.log(rise)
-    return _stirling_series(1 / large) + jnp.where(is_small, shift - _STIRLING_FROM, 0)
+    # A small shape is raised by n first: Γ(a + n) = Γ(a)·aⁿ·rise.
+    n, is_small = _STIRLING_FROM, a < _STIRLING_FROM
+    small, large = jnp.where(is_small, a, 1), jnp.where(is_small, a + n, a)
+    per_small = 1 / small
+    rise = jnp.where(is_small, math.prod(1 + k * per_small for k in range(1, n)), 1)
+    log_peak, log_growth = logs(jnp.sqrt(a / math.tau) * rise, 1 + n * per_small)
+    shift = jnp.where(is_small, (small + n - 0.5) * log_growth - n, 0)
+    return log_peak - shift - _stirling_series(1 / large)
 
 
 def _stirling_series(inverse: Array) -> Array:
