@@ -18,6 +18,7 @@ from jaxcontract.engine import kernel_cache
 from jaxcontract.numerics.pytree import PyTree, Structure
 from jaxcontract.system import progress
 from jaxcontract.system.forks import check_jax_can_run
+from jaxcontract.system.machine import usable_cores
 
 _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -25,6 +26,8 @@ _CPU_OPTIONS: dict[str, str | int] = {
     # Nor does a short reduction gain by being a tree of three loops.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # XLA would generate code in 32 pieces, each with a cost of its own, however few the cores.
+    "xla_cpu_parallel_codegen_split_count": min(usable_cores(), 32),
 }
 
 

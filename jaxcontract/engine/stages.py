@@ -48,8 +48,8 @@ class Packed:
 class Found(NamedTuple):
     """What a stage finds for its rows."""
 
-    record: Packed | None
-    """The input of the next stage, if there is one."""
+    record: Packed
+    """The input of the next stage. After the last stage it is empty."""
     columns: dict[str, Any]
     """Results by their names, with the rows along the first axis."""
 
@@ -95,7 +95,8 @@ def solve(
     problem = columns(problem)
     rule = jax.tree.map(lambda field: jnp.full(problem.total.shape, field), rule)
     answers = apply_rule(problem, rule, types, Effort(attempts, refines_fees, is_cpu))
-    return Found(None, {name: values for name, values in answers.items() if name != "xi"})
+    answers.pop("xi", None)  # it follows from the bounds
+    return Found(Packed(lines=None, structure=None), answers)
 
 
 def kernel_for(

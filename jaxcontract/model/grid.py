@@ -43,7 +43,11 @@ def types_of_menus(low: np.ndarray, high: np.ndarray, reservation: np.ndarray) -
                 np.matmul(ends[at, :2], shares, out=xi[at])  # one pass, and no temporary
             xi[at, -1] = ends[at, 2]
 
-    # Most of the time goes on fresh memory, which each core can fetch for itself.
-    with ThreadPoolExecutor(cores := usable_cores()) as pool:
-        list(pool.map(fill, np.array_split(np.arange(0, rows, size), cores)))
+    # Writing is all of the work, and each core can write as much as one alone.
+    starts = np.arange(0, rows, size)
+    own, *others = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
+    with ThreadPoolExecutor(len(others) + 1) as pool:
+        helped = pool.map(fill, others)
+        fill(own)
+        list(helped)
     return xi

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.grid import even_types
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, validity
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item
@@ -137,7 +137,7 @@ def _is_between(types: Array, low: Array, high: Array) -> Array:
 
 def _is_valid(rows: Market) -> Array:
     """A solution's status says so too, but only after every answer, wanted or not."""
-    return rows.prepared()[1] == Status.OK
+    return validity(rows) == Status.OK
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))

@@ -1,5 +1,6 @@
 """Plans, kernels and chunks."""
 
+import itertools
 import threading
 from dataclasses import replace
 
@@ -57,6 +58,21 @@ def test_no_chunk_waits_for_another(monkeypatch):
     assert jc.sweep({"risk": ["db", "wsd"], "policy": "symmetric"}).counts == {"ok": 2}
 
 
+def test_idle_threads_take_calls_of_a_lone_chunk(monkeypatch):
+    """The first two calls of the solver each go on only once the other has begun."""
+
+    def meeting(kernel, count, lines, shared):
+        if shared and next(calls) < 2:
+            both.wait(30)
+        return real(kernel, count, lines, shared)
+
+    spec = {"w": np.linspace(0.3, 0.7, 110), "policy": "symmetric"}
+    expected = jc.sweep(spec).to_pandas()
+    real, calls, both = compiler.Kernel.__call__, itertools.count(), threading.Barrier(2)
+    monkeypatch.setattr(compiler.Kernel, "__call__", meeting)
+    assert jc.sweep(spec).to_pandas().equals(expected)
+
+
 @pytest.mark.slow
 def test_two_tiers_of_kernel_serve_every_length_and_risk():
     def sweep(count, risk):
@@ -107,7 +123,7 @@ def test_a_call_is_halved_when_a_device_runs_out(monkeypatch, kind):
     monkeypatch.setattr(compiler.Kernel, "__call__", cramped)
     engine = Engine(Options())
     np.testing.assert_allclose(engine.solve(block)["db_profit"], expected["db_profit"], rtol=1e-11)
-    assert sizes == [32, *[16] * 7]
+    assert set(sizes) == {32, 16} and sizes.count(16) == 7
     room = 0
     with pytest.raises(jc.JobError, match="too little memory"):
         engine.solve(block)
