@@ -18,6 +18,8 @@ settings.register_profile("quick", derandomize=True, deadline=None, database=Non
 settings.load_profile("quick")
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, on another worker's core
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read these
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile our source again
 sys.dont_write_bytecode = False
 gc.set_threshold(50_000)  # tracing makes millions of objects, and very little garbage
@@ -38,14 +40,18 @@ def pytest_configure(config):
 def quick_compiler():
     """XLA flags that cut the time for compiling, which is most of the suite's, by half or more.
 
-    The engine's kernels set both options themselves, so they are tested just as users get them.
+    The engine's kernels set these options themselves, so they are tested just as users get them.
     """
-    level = "--xla_backend_optimization_level=0"
-    both = f"{level} --xla_cpu_use_fusion_emitters=false"
+    passes = "cpu-parallel-task-assigner,tree_reduction_rewriter,simplify-while-loops"
+    passes += ",while-loop-invariant-code-motion,while-loop-constant-sinking"
+    lasting = f"--xla_backend_optimization_level=0 --xla_disable_hlo_passes={passes}"
+    every = (
+        f"{lasting} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
     # Flags come and go, and XLA aborts on one that it does not know.
     probe = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
-    tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": both}, capture_output=True)
-    return level if tried.returncode else both
+    tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": every}, capture_output=True)
+    return lasting if tried.returncode else every
 
 
 def configure_jax():

@@ -26,7 +26,8 @@ BLOCK = re.compile(
     re.DOTALL | re.MULTILINE,
 )
 _READER = """
-import json, pathlib, subprocess, sys
+import gc, json, pathlib, subprocess, sys
+gc.set_threshold(50_000)
 names = {}
 for language, code in json.load(sys.stdin):
     if language == "toml":

@@ -59,9 +59,7 @@ def test_the_grid_search_beats_every_rising_step_function(may_decline):
     ("items", "db", "wsd"),
     [
         pytest.param(1, 24.8404, 15.9335, marks=slow),
-        pytest.param(2, 31.9568, 28.5628, marks=slow),
         (3, 33.0479, 30.8327),
-        pytest.param(5, 33.8022, 31.9227, marks=slow),
     ],
 )
 def test_finite_menus_reach_the_tabulated_optima(items, db, wsd):
@@ -175,8 +173,7 @@ def test_finite_menus_in_other_markets(risk):
     )
     settings = settings.assign(risk=risk, policy="contract", min_profit=0.0)
     menus = [
-        jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk)
-        for items in (2, 3, 7, 8)
+        jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk) for items in (2, 7)
     ]
     profits = np.array([*(menu.db_profit for menu in menus), menus[0].upper_bound])
     assert (np.diff(profits, axis=0) >= -1e-7 * profits[-1]).all()

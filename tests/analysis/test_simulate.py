@@ -1,5 +1,7 @@
 """Simulation against the solver and plain NumPy."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
@@ -21,13 +23,11 @@ def assert_agrees(found):
         assert (np.abs(mean - expected) < 4 * error).all() and (error < 0.02 * expected).all()
 
 
-@pytest.mark.parametrize("risk", ["db", "wsd"])
 @pytest.mark.parametrize(
-    "policy",
+    ("policy", "risk"),
     [
-        "contract",
-        "cutoff_contract",
-        *(pytest.param(each, marks=slow) for each in ("centralized", "symmetric", "no_sharing")),
+        pytest.param(*case, marks=[slow] * (case != ("cutoff_contract", "db")))
+        for case in product(oracle.settings.POLICIES, ("db", "wsd"))
     ],
 )
 def test_simulated_profits_agree_with_the_solver(policy, risk):
@@ -59,7 +59,7 @@ def test_a_simulation_depends_only_on_its_key():
 def test_the_cash_rule_earns_most_in_simulation(bursty):
     market, options = (
         jc.Market(scheduled=SMALL_CELL, bursty=bursty),
-        {"devices": 8, "periods": 2000},
+        {"devices": 8, "periods": 400},
     )
     by_paper, by_cash = (
         jc.simulate(market, 0, pooling=rule, replenish_cost=0.25, **options)

@@ -89,14 +89,14 @@ def test_wide_cells_widen_the_allowance_and_the_report_says_so():
     assert "In 1 of these rows the allowance is wider" in str(audit(jc.sweep(setting, menus=True)))
 
 
-def stored_figures(results, **changes):
-    """Each row's figures for the menus' own checks, after some columns were changed."""
+def stored_figures(results, rows=slice(None), **changes):
+    """For some rows, the figures of the menus' own checks after some columns were changed."""
     table = results.to_arrow()
-    changed = pa.Table.from_pandas(table.to_pandas().assign(**changes), table.schema)
-    changed = changed.filter(np.asarray(table["status"]) == "ok")
+    changed = table.to_pandas().assign(**changes)[rows].query("status == 'ok'")
+    changed = pa.Table.from_pandas(changed, table.schema, preserve_index=False)
     return pd.concat(
-        pd.DataFrame({**rows.figures, "allowance": rows.profit_allowance}, rows.numbers)
-        for rows in RowAuditor(results.options).check(changed)
+        pd.DataFrame({**each.figures, "allowance": each.profit_allowance}, each.numbers)
+        for each in RowAuditor(results.options).check(changed)
     ).sort_index()
 
 
@@ -111,11 +111,12 @@ def largest_cells(table, types):
 @pytest.mark.slow
 @pytest.mark.parametrize("lists", [False, pytest.param(True, marks=pytest.mark.kernels("lists"))])
 def test_stored_rows_of_wide_settings(lists):
-    settings = oracle.wide_settings(100 if lists else 250, seed=12)
+    settings = oracle.wide_settings(60 if lists else 750, seed=12)
     if lists:
-        settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 100))
+        settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 60))
     results = jc.sweep(settings, menus=True)
     found = stored_figures(results)
+    assert len(found) > 0.9 * len(settings)
     assert found.drop(columns="allowance").max(axis=None) <= 1
     is_fine = largest_cells(settings, 257)[found.index] <= 0.02
     assert is_fine.mean() > 0.4 and (found["allowance"][is_fine] < 1e-3).all()
@@ -123,8 +124,10 @@ def test_stored_rows_of_wide_settings(lists):
     # Whatever the cells, an error beyond the allowance that was reported fails.
     totals, share = results.to_pandas(oracle.PROFITS), 1.001 * found["allowance"] + 1e-6
     errors = share * np.resize([1, -1], len(found))
-    spoiled = stored_figures(results, **shifted(totals, SHIFTS[0], errors))
-    is_moved = totals["network_profit"] != 0  # not where every type declines
+    spoiled = stored_figures(
+        results, slice(20 if lists else 60), **shifted(totals, SHIFTS[0], errors)
+    )
+    is_moved = totals["network_profit"][spoiled.index] != 0  # not where every type declines
     assert is_moved.mean() > 0.9 and (spoiled["earnings"][is_moved] > 1).all()
 
 

@@ -55,6 +55,7 @@ def test_only_none_leaves_a_bound_to_its_default():
     assert found.db_profit[0, 0] == pytest.approx(32.64, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_every_type_of_a_menu_has_an_item_however_its_bound_was_rounded():
     low, scale = np.random.default_rng(0).uniform(1, 50, (2, 40, 1))
     market = jc.Market(scheduled=jc.Exponential(scale=scale, low=low))
@@ -144,10 +145,9 @@ state = lambda: (dict(jax.config.values), {**os.environ})
 market = jc.Market()
 [getattr(jc, name) for name in jc.__all__]
 before = state()
-options = dict(policy="symmetric")
-print(jc.verify(market, jc.solve(market, **options)).ok, jc.item(market, 31.0, **options).fee)
-print(jc.pool(market, [25.0, 31.0], replenish_cost=0.25, **options).gain)
-print(jc.simulate(market, 0, periods=10, **options).db_profit, jc.finite_menu(market, items=3).fee)
+print(jc.verify(market, jc.solve(market)).ok, jc.item(market, 31.0).fee)
+print(jc.pool(market, [25.0, 31.0], replenish_cost=0.25, rule="cash").gain)
+print(jc.simulate(market, 0, periods=10).db_profit, jc.finite_menu(market, items=3).fee)
 assert state() == before
 from jaxcontract.engine.compiler import _kernels
 print(sum(kernel._built is not None for kernel in _kernels.values()))
@@ -155,16 +155,19 @@ print(sum(kernel._built is not None for kernel in _kernels.values()))
 
 
 @pytest.mark.slow
-def test_a_second_process_compiles_nothing_and_only_the_first_says_that_it_does(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setenv("JAXCONTRACT_CACHE", str(tmp_path))
-
+def test_a_second_process_compiles_nothing_and_says_nothing():
     def run():
         screen, output = on_a_terminal([sys.executable, "-c", _EVERY_FUNCTION], is_piped=True)
         *answers, compiled = output.splitlines()
         return answers, int(compiled), screen
 
-    answers, compiled, screen = run()
-    assert compiled and "is compiling" in screen and screen.endswith(" \r")
+    answers, _, _ = run()
     assert run() == (answers, 0, "")
+
+
+@pytest.mark.slow
+def test_a_terminal_is_told_of_compiling(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCONTRACT_CACHE", str(tmp_path))
+    script = "import jaxcontract as jc; jc.solve(jc.Market(), policy='symmetric')"
+    screen, _ = on_a_terminal([sys.executable, "-c", script], is_piped=True)
+    assert "is compiling" in screen and screen.endswith(" \r")

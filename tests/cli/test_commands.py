@@ -64,6 +64,7 @@ def test_a_piped_sweep_is_csv_with_its_remarks_apart():
     assert len(done.stderr.splitlines()) == 5 and "Defaults taken" in done.stderr
 
 
+@pytest.mark.slow
 def test_piping_into_head_is_quiet():
     pipeline = f"set -o pipefail; {shlex.join(COMMAND)} sweep w=0.25:0.75:20000 | head -1"
     done = subprocess.run(["bash", "-c", pipeline], capture_output=True, text=True)

@@ -113,6 +113,7 @@ def test_unlike_processors_share_no_kernel(monkeypatch):
     assert place("avx2") == place("avx2") != place("avx2 avx512f")
 
 
+@pytest.mark.slow
 def test_a_change_to_any_source_makes_new_kernels(filled, cache, tmp_path):
     source = shutil.copytree(ROOT / "jaxcontract", tmp_path / "source" / "jaxcontract")
     profits = source / "model" / "profits.py"

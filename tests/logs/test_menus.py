@@ -53,7 +53,7 @@ def test_small_logs_against_brute_force(risk, may_decline):
     ],
 )
 def test_any_shape_against_the_exact_optimum(seeds, counts):
-    for random in map(np.random.default_rng, seeds):
+    for place, random in enumerate(map(np.random.default_rng, seeds)):
         scheduled, bursty = random_log(random, int(10 ** random.uniform(1, 4.3)))
         prices, may_decline = random_prices(random), bool(random.integers(2))
         whole = np.arange(scheduled.max() + bursty.max() + 1)
@@ -63,7 +63,8 @@ def test_any_shape_against_the_exact_optimum(seeds, counts):
             (scheduled * unit, bursty * unit),
             prices["min_profit"] * unit,
         )
-        for items in counts:
+        # The first three logs are hard ones, and get every count. The others take turns.
+        for items in counts if place < 3 else [counts[place % len(counts)]]:
             menu = jc.fit_menu(log_of(*demands), items=items, may_decline=may_decline, **prices)
             assert menu.db_profit / unit == pytest.approx(best[items - 1], rel=1e-3, abs=1e-9)
             assert_claim_holds(menu, *demands, may_decline, prices)

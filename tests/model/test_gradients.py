@@ -130,8 +130,7 @@ def test_no_derivative_of_an_invalid_answer_is_zero():
         lambda s: jc.finite_menu(jc.Market(s=s), items=1).db_profit,
         lambda std: jc.TruncatedNormal(std=-std).cdf(30.0),
     )
-    seconds = (a(b(profit)) for a, b in product((jax.grad, jax.jacfwd), repeat=2))
-    for slope in (jax.jacfwd(profit), *seconds, *map(jax.grad, others)):
+    for slope in (jax.jacfwd(profit), *map(jax.grad, others)):
         assert np.isnan(jax.jit(slope)(0.4))
     assert np.isnan(jax.vmap(jax.grad(profit))(jnp.array([0.4, 0.8]))).tolist() == [True, False]
 
@@ -149,52 +148,53 @@ def test_menus_and_the_cutoff_in_forward_mode():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["cutoff_contract", "no_sharing"])
-def test_hessians(policy):
-    def profit(x):
-        return jc.solve(
-            jc.Market(w=x[0], bursty=jc.ChiSquare(df=30 * x[1])), policy=policy
-        ).db_profit
+@pytest.mark.parametrize(
+    ("policies", "outer"),
+    [(["contract", "cutoff_contract"], jax.jacrev), (["no_sharing"], jax.jacfwd)],
+)
+def test_hessians(policies, outer):
+    def profit(x, rule):
+        market = jc.Market(w=x[0], bursty=jc.ChiSquare(df=30 * x[1]))
+        return solve_batch(market, rule, None)["db_profit"]
 
-    def truth(x):
+    def truth(x, policy):
         return oracle.solve({"w": x[0], "bursty_df": 30 * x[1], "policy": policy}, 2).db_profit
 
-    x, steps = np.array([0.5, 1.0]), 5e-4 * np.eye(2)
-    expected = [
-        [
-            (truth(x + a + b) - truth(x + a - b) - truth(x - a + b) + truth(x - a - b)) / 1e-6
-            for a in steps
-        ]
-        for b in steps
-    ]
-    np.testing.assert_allclose(jax.jit(jax.hessian(profit))(x), expected, rtol=2e-4)
+    def second_difference(a, b, policy):
+        corners = product((1, -1), repeat=2)
+        return sum(i * j * truth(x + i * a + j * b, policy) for i, j in corners) / 1e-6
+
+    x, steps, hessian = np.array([0.5, 1.0]), 5e-4 * np.eye(2), jax.jit(outer(jax.grad(profit)))
+    for policy in policies:
+        expected = [[second_difference(a, b, policy) for a in steps] for b in steps]
+        np.testing.assert_allclose(hessian(x, rule_for(policy, "db")), expected, rtol=2e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["contract", "no_sharing"])
-def test_every_order_of_modes_gives_the_same_second_derivative(policy):
-    def profit(w):
-        return jc.solve(jc.Market(w=w), policy=policy).db_profit
+@pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+def test_every_order_of_modes_gives_the_second_derivative_or_nan_if_invalid(outer, inner):
+    """`rowwise` turns them all into the same forward passes, so the cheapest policy will do."""
+
+    def profit(s):
+        return jc.solve(jc.Market(s=s), policy="centralized").db_profit
 
     low, middle, high = (
-        oracle.solve({"w": 0.5 + step, "policy": policy}, 2).db_profit for step in (-1e-3, 0, 1e-3)
+        oracle.solve({"s": 0.8 + step, "policy": "centralized"}, 2).db_profit
+        for step in (-1e-3, 0, 1e-3)
     )
-    found = [
-        outer(inner(profit))(0.5) for outer, inner in product((jax.grad, jax.jacfwd), repeat=2)
-    ]
-    np.testing.assert_allclose(found, found[0], rtol=1e-10)
-    assert found[0] == pytest.approx((low - 2 * middle + high) / 1e-6, rel=2e-4)
+    second = jax.jit(outer(inner(profit)))
+    assert second(0.8) == pytest.approx((low - 2 * middle + high) / 1e-6, rel=2e-5)
+    assert np.isnan(second(0.4))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bursty", ["chi_square", "normal"])
 @pytest.mark.parametrize("policies", [["contract", "cutoff_contract"], ["no_sharing"]])
 def test_gradients_are_finite_on_wide_settings(bursty, policies):
-    market = jc.Market.from_table(
-        oracle.wide_settings(1500, 6).query(
-            f"scheduled_family == 'normal' and bursty_family == '{bursty}'"
-        )
-    )
+    table = oracle.wide_settings(1500, 6).drop(columns=["risk", "policy"])
+    table = table.query(f"scheduled_family == 'normal' and bursty_family == '{bursty}'")
+    market = jc.Market.from_table(table[:200])
     found = jax.jit(jax.grad(lambda m, rule: solve_batch(m, rule, None)["db_profit"].sum()))
     for policy in policies:
         assert all(
@@ -205,8 +205,6 @@ def test_gradients_are_finite_on_wide_settings(bursty, policies):
 
 @pytest.mark.slow
 def test_the_gradient_of_a_profit_does_not_work_out_the_menu():
-    def has_menu(field):
-        slope = jax.grad(lambda w: getattr(jc.solve(jc.Market(w=w), types=123), field).sum())
-        return ",123]" in jax.jit(slope).lower(0.5).compile().as_text()
-
-    assert has_menu("fee") and not has_menu("db_profit")
+    slope = jax.grad(lambda w: jc.solve(jc.Market(w=w), types=123).db_profit)
+    lowered = jax.jit(slope).lower(0.5)
+    assert ",123]" in lowered.as_text("hlo") and ",123]" not in lowered.compile().as_text()

@@ -108,7 +108,7 @@ def test_the_error_falls_with_the_tenth_power_of_the_cell():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [Options(dtype="float32"), *(Options(menus=True, types=n) for n in (2, 30, 4097))]
+    "options", [Options(dtype="float32"), *(Options(menus=True, types=n) for n in (2, 9, 4097))]
 )
 def test_other_precisions_and_types(options):
     found = agreement.compare(

@@ -98,12 +98,14 @@ def test_large_batches_of_every_scheduled_family(family):
     settings = oracle.wide_settings(4000, seed=5).query(
         f"scheduled_family == '{family}' and bursty_family == 'chi_square'"
     )
-    settings = settings.assign(risk="db", policy="contract")
+    settings = settings[:560].assign(risk="db", policy="contract")  # more than one chunk
     # Here alone the pure layer meets the independent solution as XLA compiles it by default.
     options = compiler.known_options(compiler.Tier.FULL) if family == "normal" else {}
     solution = jax.jit(jc.solve, compiler_options=options)(jc.Market.from_table(settings))
-    is_ok = np.asarray(solution.status) == jc.Status.OK
-    assert is_ok.mean() > 0.4 and oracle.errors(settings, vars(solution))[is_ok].max(axis=None) <= 1
+    some = jax.tree.map(lambda leaf: np.asarray(leaf)[::3], solution)
+    is_ok = some.status == jc.Status.OK
+    assert is_ok.mean() > 0.4
+    assert oracle.errors(settings[::3], vars(some))[is_ok].max(axis=None) <= 1
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,9 @@ def test_a_killed_run_resumes_to_the_same_bytes(whole, tmp_path, seed):
     assert not list(folder.glob(".*.tmp"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
+)
 def test_a_busy_folder_is_refused_and_a_signal_says_how_to_go_on(tmp_path, number):
     long = ["w=0.25:0.75:100000000", "policy=symmetric"]
     with start(tmp_path / "out", *long, until_parts=1) as process:
