@@ -8,6 +8,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -90,11 +91,11 @@ def checkout(commit: str) -> Iterator[Path]:
 
 @contextmanager
 def _sweeper(
-    source: Path, script: str = _SWEEPER, cores: int | None = None
+    source: Path, script: str = _SWEEPER, cores: str | None = None
 ) -> Iterator[Callable[[Path, object], Any]]:
-    """A function that has a warm process, on so many cores or on all, sweep a pickled table."""
+    """A function that has a warm process, on the cores listed or on all, sweep a pickled table."""
     pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-    pinned = [] if cores is None else ["taskset", "-c", f"0-{cores - 1}"]
+    pinned = [] if cores is None else ["taskset", "-c", cores]
     with subprocess.Popen([*pinned, sys.executable, "-c", script], cwd=source, **pipes) as process:
 
         def sweep(path: Path, option: object) -> Any:
@@ -160,16 +161,29 @@ def warm(commit: str, pattern: str) -> None:
 
 
 def cores() -> None:
+    """Two processes with a core each show what the machine allows, since cores share memory."""
     print("Warm sweeps on two cores, times their speed on one")
     with (
         tempfile.TemporaryDirectory() as folder,
-        _sweeper(ROOT, cores=2) as two,
-        _sweeper(ROOT, cores=1) as one,
+        _sweeper(ROOT, cores="0,1") as on_both,
+        _sweeper(ROOT, cores="0") as on_first,
+        _sweeper(ROOT, cores="1") as on_second,
+        ThreadPoolExecutor(2) as pool,
     ):
+
+        def side_by_side(path: Path, menus: bool) -> tuple[float, dict[str, int]]:
+            runs = [pool.submit(sweep, path, menus) for sweep in (on_first, on_second)]
+            (first, counts), (second, _) = (run.result() for run in runs)
+            return 1 / (1 / first + 1 / second), counts
+
         for menus, rows in SIZES:
-            workload(rows, 3, mixed=True).to_pickle(path := Path(folder, f"{rows}.pickle"))
-            runs = [partial(sweep, path, menus) for sweep in (two, one)]
-            _duel(runs, "menus" if menus else "profits", rows)
+            work = "menus" if menus else "profits"
+            for parts in (1, 8):
+                path = Path(folder, f"{rows * parts}-{work}.pickle")
+                workload(rows * parts, 3, mixed=True).to_pickle(path)
+                for name, sweep in (("one process", on_both), ("two processes", side_by_side)):
+                    runs = [partial(each, path, menus) for each in (sweep, on_first)]
+                    _duel(runs, f"{rows * parts:,} {work}, {name}", rows * parts)
 
 
 def lists(commit: str) -> None:

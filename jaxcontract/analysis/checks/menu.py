@@ -38,6 +38,10 @@ class CheckedMarket:
         """Bursty demand at positive margins."""
         return self.law.at(self.law.coordinate(margin))
 
+    def money_scale(self) -> Array:
+        """r·K°, of which the tolerance of fees and profits is a share."""
+        return self.market.r * (self.market.scheduled.high + self.top_margin)
+
     def item_tolerance(self) -> Array:
         """How far the tolerances of its fee and its K let the profit from one item be off."""
         return self.money_tolerance + self.market.s * self.spectrum_tolerance

@@ -41,7 +41,7 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
     market, items = checked.market, len(menu.fee)
     spectrum, money = checked.spectrum_tolerance, checked.money_tolerance
     low, high = market.scheduled.low, market.scheduled.high
-    scale = market.r * (high + checked.top_margin)
+    scale = checked.money_scale()
 
     # A larger item gains on a smaller one as the type rises. So if the two ends of an item's
     # types prefer it, all between them do.

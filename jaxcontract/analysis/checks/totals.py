@@ -144,7 +144,7 @@ def price_list_totals(menu: CheckedMenu, items: Array) -> Totals:
     cell, _ = _place_in_menu(menu, types.edges)
     with_smaller, with_larger = kept(both_items(cell), types.edges[None])
     gain = with_larger - with_smaller
-    scale = market.r * (market.scheduled.high + menu.top_margin) + jnp.abs(market.min_profit)
+    scale = menu.money_scale() + jnp.abs(market.min_profit)
     slack = _FEE_ROUNDING * menu.rounding * scale
     # The types above an item's K are tied between it and the one before, and take the larger.
     surely_larger = (gain > slack) | (types.edges >= menu.reservation[cell + 1])
