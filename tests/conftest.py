@@ -40,7 +40,8 @@ def pytest_configure(config):
 def quick_compiler():
     """XLA flags that cut the time for compiling, which is most of the suite's, by half or more.
 
-    The engine's kernels set these options themselves, so they are tested just as users get them.
+    A sweep's kernels set these options themselves, so they are tested just as users get them.
+    Traced calls and the kernels of `item`, `finite_menu`, `verify`, `simulate` and `pool` are not.
     """
     passes = "cpu-parallel-task-assigner,tree_reduction_rewriter,simplify-while-loops"
     passes += ",while-loop-invariant-code-motion,while-loop-constant-sinking"

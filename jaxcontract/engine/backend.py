@@ -31,7 +31,7 @@ other."""
 _CHUNK_ROWS, _MENU_CHUNK_ROWS = 16_384, 8320
 """Enough for the rows that a pass leaves over to fill most of a tile."""
 _GENERAL_CALL_ROWS = 2048
-"""A call should take far longer than the Python round it, yet leave other threads a share."""
+"""A call should take far longer than the Python around it, yet leave other threads a share."""
 
 _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
 _LIVE_ARRAYS = 64

@@ -5,12 +5,10 @@ as many passes as its rows need, and never waits for another chunk. A thread tha
 with the calls of the others.
 """
 
-from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -22,15 +20,13 @@ from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.markets import RowNumbers
 from jaxcontract.engine.passes import Pass, Passes, quickest
 from jaxcontract.engine.plan import Chunk, plan
+from jaxcontract.engine.sharing import share
 from jaxcontract.engine.stages import Packed, Stage
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.terms import MENUS, OUTPUTS, Status
 from jaxcontract.numerics.pytree import Structure
 from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.options import Options
-
-Piece = TypeVar("Piece")
-Done = TypeVar("Done")
 
 _OK = np.int8(Status.OK)
 
@@ -121,17 +117,7 @@ class Engine:
             _keep_better(found, is_ok, rows[piece], outputs)
             return piece[~is_ok | (found["error_estimate"] > current.most_error)]
 
-        return np.concatenate(self._share(solve_piece, self._caller.pieces(waiting, shape)))
-
-    def _share(self, work: Callable[[Piece], Done], pieces: Sequence[Piece]) -> list[Done]:
-        """Work through pieces from the first on, while idle threads take them from the last."""
-        offers = [self._pool.submit(work, piece) for piece in reversed(pieces[1:])]
-        done = [work(pieces[0])]
-        # An offer that can be cancelled was taken by nobody, so no thread waits for a queue.
-        while offers and offers[-1].cancel():
-            offers.pop()
-            done.append(work(pieces[len(done)]))
-        return done + [offer.result() for offer in reversed(offers)]
+        return np.concatenate(share(self._pool, solve_piece, self._caller.pieces(waiting, shape)))
 
     def _give_up(self, rows: RowNumbers, outputs: Outputs) -> None:
         for name in (*OUTPUTS, *MENUS) if self._options.menus else OUTPUTS:

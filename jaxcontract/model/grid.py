@@ -43,7 +43,7 @@ def types_of_menus(low: np.ndarray, high: np.ndarray, reservation: np.ndarray) -
                 np.matmul(ends[at, :2], shares, out=xi[at])  # one pass, and no temporary
             xi[at, -1] = ends[at, 2]
 
-    # Writing is all of the work, and each core can write as much as one alone.
+    # One core cannot write as fast as memory can take it, so all cores get a share.
     starts = np.arange(0, rows, size)
     own, *others = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
     with ThreadPoolExecutor(len(others) + 1) as pool:

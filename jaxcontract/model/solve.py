@@ -53,8 +53,8 @@ def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: 
     if isinstance(types, int):
         xi = even_types(scheduled.low, scheduled.high, types)
     elif types is not None:
-        nearest = types - lax.stop_gradient(jnp.maximum(types - scheduled.high, 0))
-        xi = jnp.where(_is_between(types, scheduled.low, scheduled.high), nearest, scheduled.high)
+        miss = lax.stop_gradient(types - jnp.clip(types, scheduled.low, scheduled.high))
+        xi = jnp.where(jnp.abs(miss) <= _bounds_slack(scheduled.high), types - miss, scheduled.high)
     else:
         xi = None
     outcome = rule.apply(problem, xi, effort)
@@ -123,16 +123,21 @@ def to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Mark
 def items_in_rows(rows: Market, types: Array, rule: Rule) -> Item:
     """The items of each row's types."""
     answers = answer_at(rows, rule, types)
-    status, is_inside = answers["status"][:, None], _is_between(types, answers["xi"], answers["xi"])
+    status, high = answers["status"][:, None], rows.prepared()[0].scheduled.high[:, None]
+    # The solver has moved each type that is beyond the bounds to the highest.
+    is_inside = jnp.abs(types - answers["xi"]) <= 2 * _bounds_slack(high)
     is_kept = is_inside | (status == Status.INVALID_PRICES)
     found = {name: answers[name] for name in MENUS}
     found = nan_unless(_is_valid(rows)[:, None] & is_inside, found, (columns(rows), types))
     return Item(**found, status=jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND)))
 
 
-def _is_between(types: Array, low: Array, high: Array) -> Array:
-    """A default upper bound may round differently in the program that made the types."""
-    return (types >= low) & (types <= high * (1 + 2 * eps(high)))
+def _bounds_slack(high: Array) -> Array:
+    """How far a type may lie beyond a bound and still count as on it.
+
+    A default bound may have rounded differently in the program, or precision, that made the types.
+    """
+    return 2 * eps(high) * high
 
 
 def _is_valid(rows: Market) -> Array:

@@ -104,7 +104,7 @@ def fast_log(x: Array) -> Array:
 
 
 def logs(*values: Array) -> tuple[Array, ...]:
-    """The logarithms of arrays of one shape, each worked out once however often it is used."""
+    """The logarithms of arrays that broadcast, each worked out once however often it is used."""
     if has_few_rows(values[0]):
         return tuple(map(jnp.log, values))
     return together(tuple(map(fast_log, jnp.broadcast_arrays(*values))))

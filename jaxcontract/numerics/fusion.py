@@ -51,8 +51,9 @@ def _together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tr
 def quotient(top: Array, bottom: Array) -> Array:
     """top / bottom, at the end of a long calculation on columns.
 
-    XLA may write a quotient over one of the calculation's inputs. Its older code generator then
-    takes the whole calculation one row at a time, so here only the division is left to that loop.
+    XLA would put the calculation and the division into one loop, and let its result overwrite one
+    of its inputs. With `xla_cpu_use_fusion_emitters` off, such a loop uses no vector lanes. So the
+    calculation gets a loop of its own here, which never overwrites an input.
     """
     if top.shape == bottom.shape and top.shape[1:] == (1,) and not has_few_rows(top):
         top, bottom = together((top, bottom))

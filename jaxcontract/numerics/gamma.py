@@ -33,14 +33,15 @@ _SERIES_BLOCK, _FRACTION_BLOCK, _UNIFORM_TERMS = 18, 4, 18
 
 def log_peak(a: Array) -> Array:
     """log h at x = a, without the cancellation of a·log a − a − log Γ(a)."""
-    # A small shape is raised by n first: Γ(a + n) = Γ(a)·aⁿ·rise.
+    # Stirling's series needs a large shape, so a small one is raised to b = a + n by means of
+    # Γ(b) = Γ(a)·a·(a + 1)·…·(b − 1).
     n, is_small = _STIRLING_FROM, a < _STIRLING_FROM
-    small, large = jnp.where(is_small, a, 1), jnp.where(is_small, a + n, a)
-    per_small = 1 / small
-    rise = jnp.where(is_small, math.prod(1 + k * per_small for k in range(1, n)), 1)
-    log_peak, log_growth = logs(jnp.sqrt(a / math.tau) * rise, 1 + n * per_small)
-    shift = jnp.where(is_small, (small + n - 0.5) * log_growth - n, 0)
-    return log_peak - shift - _stirling_series(1 / large)
+    small, b = jnp.where(is_small, a, 1), jnp.where(is_small, a + n, a)
+    per_b = 1 / b
+    rise = math.prod((small + k) * per_b for k in range(n))
+    height = jnp.sqrt(b / math.tau) * jnp.where(is_small, rise, 1)
+    log_height, log_share = logs(height, small * per_b)
+    return log_height + jnp.where(is_small, small * log_share + n, 0) - _stirling_series(per_b)
 
 
 def _stirling_series(inverse: Array) -> Array:

@@ -1,7 +1,7 @@
 """Room for large arrays, without fetching it from the operating system again and again.
 
-The system clears every page that it hands out, which takes as long as writing a menu to it. The C
-library reuses blocks of up to 32 MB by itself, but the menus of one part are just beyond that.
+The system clears every page that it hands out, which takes as long as writing a menu to it. So a
+few blocks of the size that a part's menus take are kept once nothing refers to them.
 """
 
 import math
@@ -14,8 +14,9 @@ from numpy.typing import DTypeLike
 
 _ALIGNMENT = 64
 _LEAST_SPARE_BYTES, _MOST_SPARE_BYTES = 2**24, 40 * 2**20
+"""The arrays that get such a block. The C library reuses smaller ones by itself."""
 _spare: deque[np.ndarray] = deque(maxlen=4)
-"""Blocks that no array uses any more. Each has `_MOST_SPARE_BYTES`, touched or not."""
+"""Blocks that no array uses any more. All have the largest size, so any serves any array."""
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -36,5 +37,6 @@ def _borrowed() -> np.ndarray:
         block = np.empty(_MOST_SPARE_BYTES, np.uint8)
     # NumPy lets a view of a view refer to the first array. A memoryview in between stops that.
     borrowed = np.frombuffer(block.data, np.uint8)
-    weakref.finalize(borrowed, _spare.append, block)
+    # By default this would also be called on exit, while the array may still be in use.
+    weakref.finalize(borrowed, _spare.append, block).atexit = False
     return borrowed

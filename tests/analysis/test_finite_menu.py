@@ -173,7 +173,8 @@ def test_finite_menus_in_other_markets(risk):
     )
     settings = settings.assign(risk=risk, policy="contract", min_profit=0.0)
     menus = [
-        jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk) for items in (2, 7)
+        jc.finite_menu(jc.Market.from_table(settings), items=items, risk=risk)
+        for items in (2, 7, 8)
     ]
     profits = np.array([*(menu.db_profit for menu in menus), menus[0].upper_bound])
     assert (np.diff(profits, axis=0) >= -1e-7 * profits[-1]).all()

@@ -65,6 +65,19 @@ def test_every_type_of_a_menu_has_an_item_however_its_bound_was_rounded():
     np.testing.assert_allclose(found.fee[:, 2], found.fee[:, 0], rtol=1e-12)
 
 
+@pytest.mark.slow
+def test_both_ends_of_a_sweeps_menu_have_their_items_in_float32():
+    results = jc.sweep(
+        {"samples": 64, "scheduled_mean": "25:40", "scheduled_std": "1:6"}, menus=True
+    )
+    xi, reservation, _ = (each[:, [0, -1]].T for each in results.menus())
+    with jax.enable_x64(False):
+        market = jc.Market.from_table(results.settings())
+        found, below = (jc.item(market, each) for each in (xi, xi - [[1e-3], [0]]))
+    np.testing.assert_allclose(found.reservation, reservation, rtol=1e-4)
+    assert not found.status.any() and (below.status[0] == jc.Status.invalid_demand).all()
+
+
 def test_concrete_arguments_inside_a_callers_jit():
     def total(share):
         market = jc.Market()
@@ -149,6 +162,8 @@ print(jc.verify(market, jc.solve(market)).ok, jc.item(market, 31.0).fee)
 print(jc.pool(market, [25.0, 31.0], replenish_cost=0.25, rule="cash").gain)
 print(jc.simulate(market, 0, periods=10).db_profit, jc.finite_menu(market, items=3).fee)
 assert state() == before
+"""
+_COUNT_COMPILED = """
 from jaxcontract.engine.compiler import _kernels
 print(sum(kernel._built is not None for kernel in _kernels.values()))
 """
@@ -157,7 +172,8 @@ print(sum(kernel._built is not None for kernel in _kernels.values()))
 @pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_says_nothing():
     def run():
-        screen, output = on_a_terminal([sys.executable, "-c", _EVERY_FUNCTION], is_piped=True)
+        script = _EVERY_FUNCTION + _COUNT_COMPILED
+        screen, output = on_a_terminal([sys.executable, "-c", script], is_piped=True)
         *answers, compiled = output.splitlines()
         return answers, int(compiled), screen
 
@@ -169,5 +185,5 @@ def test_a_second_process_compiles_nothing_and_says_nothing():
 def test_a_terminal_is_told_of_compiling(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCONTRACT_CACHE", str(tmp_path))
     script = "import jaxcontract as jc; jc.solve(jc.Market(), policy='symmetric')"
-    screen, _ = on_a_terminal([sys.executable, "-c", script], is_piped=True)
-    assert "is compiling" in screen and screen.endswith(" \r")
+    screen, count = on_a_terminal([sys.executable, "-c", script + _COUNT_COMPILED], is_piped=True)
+    assert int(count) and "is compiling" in screen and screen.endswith(" \r")

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcontract as jc
+from jaxcontract.numerics import gamma
 from tests.oracle import demand
 
 SIZE = 1024
@@ -40,6 +41,18 @@ def test_chi_square_against_boost():
         np.testing.assert_allclose(found, table[name], rtol=1e-11, atol=1e-300)
     found = chi_square("quantile", inverse["p"], inverse["df"])
     np.testing.assert_allclose(found, inverse["quantile"], rtol=1e-11, atol=1e-300)
+
+
+@pytest.mark.parametrize(("dtype", "least"), [("float64", 1e-290), ("float32", 1e-30)])
+def test_the_peak_of_the_gamma_density_for_any_shape(dtype, least):
+    shapes = np.append(np.geomspace(least, 1e9, 60), np.linspace(0.05, 9, 60)).astype(dtype)
+    with mpmath.workdps(40):
+        exact = [
+            a * mpmath.log(a) - a - mpmath.loggamma(a) for a in map(mpmath.mpf, shapes.tolist())
+        ]
+    eps = np.finfo(dtype).eps
+    found = jax.jit(gamma.log_peak)(shapes)
+    np.testing.assert_allclose(found, np.float64(exact), rtol=4 * eps, atol=24 * eps)
 
 
 @pytest.mark.parametrize("df", [0.1, 1, 2, 3.99, 7.3, 21.99, 30, 63.9, 64, 500, 1e4, 1e6])

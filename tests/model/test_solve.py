@@ -99,7 +99,7 @@ def test_large_batches_of_every_scheduled_family(family):
         f"scheduled_family == '{family}' and bursty_family == 'chi_square'"
     )
     settings = settings[:560].assign(risk="db", policy="contract")  # more than one chunk
-    # Here alone the pure layer meets the independent solution as XLA compiles it by default.
+    # Here alone the pure layer meets the independent solution as XLA compiles it at full effort.
     options = compiler.known_options(compiler.Tier.FULL) if family == "normal" else {}
     solution = jax.jit(jc.solve, compiler_options=options)(jc.Market.from_table(settings))
     some = jax.tree.map(lambda leaf: np.asarray(leaf)[::3], solution)

@@ -1,5 +1,8 @@
 """A large block is used again, but never while anything can still see it."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pyarrow as pa
@@ -39,3 +42,11 @@ def test_a_few_blocks_are_kept_and_used_again():
     assert len(memory._spare) == 4
     again = memory.aligned_empty((2**14, 300), np.float32)
     assert address(again) in used and address(again) % 64 == 0 and len(memory._spare) == 3
+
+
+def test_a_block_in_use_is_not_handed_out_on_exit():
+    script = (
+        "import atexit; atexit.register(lambda: print(len(memory._spare)));"
+        f"from jaxcontract.system import memory; held = memory.aligned_empty({SHAPE}, float)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0\n"

@@ -49,7 +49,7 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
     (ending, depth), zero = kind.ahead(course), jnp.zeros_like(course.cell)
     grid = Grid.of(types, course.cells) if types else None
     item, tables = (NodeItem.blank(zero), grid.blank(zero)) if grid else (None, ())
-    # The margin's error counts towards that of money too, so only its own needs the second guard.
+    # The margin's error counts towards that of money too, so only its own needs a `tilt`.
     sums = Sum(zero, zero, zero, tilt=zero), Sum(zero, zero, zero), Sum(zero, zero, zero)
     trail = Trail(depth, ending, sums, zero, zero, item)
     first = Descent(jnp.int32(0), Leg.to_top(course, depth), trail, tables)
@@ -59,8 +59,8 @@ def descend(course: Course, kind: type[Ending], types: int | None) -> Descent:
 def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
     """Finish a leg and begin the next, in a few loops over the rows with divisions between them."""
     place = together(Place.after(course, state.leg))
-    # The trail goes along, so that the last loop may write over it. XLA would copy it otherwise,
-    # an array at a time.
+    # Passing the old trail through `together` copies it in this one loop. The new trail can then be
+    # written straight into the state, where XLA would otherwise copy each array in a task apart.
     root, last = together((NodeRoot.near(course, place), state.trail))
     node = Node.at(course, place, root, is_shared=grid is not None)
     ending, step, guess = last.ending.plan(course, place, root, node)
