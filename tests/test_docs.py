@@ -68,7 +68,14 @@ def printed_by(page, blocks, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    # The smallest groups are dealt out last, so pages that are each a group fill the workers up.
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.kernels(page.name))
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_a_page(page, tmp_path):
     blocks = examples(page)
     for block, printed in zip(blocks, printed_by(page, blocks, tmp_path), strict=True):

@@ -24,3 +24,9 @@ def failures(market, solution):
     found = jc.verify(market, solution)
     assert bool(found.ok) == (max(found.worst.values()) <= 1)
     return {name for name, figure in found.worst.items() if figure > 1}
+
+
+def with_one_risk_a_pair(table, risks):
+    """An audit's time goes with its kinds of row, so pairs of families take the risks in turn."""
+    pairs = table.groupby(["scheduled_family", "bursty_family"]).ngroup()
+    return table.assign(risk=np.take(risks, pairs % 2))

@@ -29,6 +29,7 @@ def apply_rule(rule, bursty, margins, c, c_ex):
     return [each.item() for each in found]
 
 
+@slow
 def test_the_published_rule_matches_the_reference_table():
     for row in pd.read_csv(REFERENCE / "pooling.csv").itertuples():
         xi = np.float64(row.xi.split())

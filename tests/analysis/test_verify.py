@@ -10,7 +10,7 @@ from jaxcontract.cli.main import run
 from jaxcontract.engine.engine import Engine
 from jaxcontract.jobs.audit import audit
 from tests import oracle
-from tests.analysis.solutions import ROWS, failures, solved
+from tests.analysis.solutions import ROWS, failures, solved, with_one_risk_a_pair
 from tests.oracle.market import Market
 
 pytestmark = pytest.mark.kernels("menus")
@@ -30,10 +30,7 @@ def test_every_reference_case_passes(reference):
 
 @pytest.mark.slow
 def test_wide_settings_pass_in_float32():
-    """Time goes with the kinds of row, so each pair of families gets one risk."""
-    table = oracle.wide_settings(750, seed=8)
-    pairs = table.groupby(["scheduled_family", "bursty_family"]).ngroup()
-    table["risk"] = np.where(pairs % 2, "wsd", "db")
+    table = with_one_risk_a_pair(oracle.wide_settings(750, seed=8), ["db", "wsd"])
     found = audit(jc.sweep(table, menus=True, dtype="float32"))
     assert found.ok and found.checked > 0.9 * 750, str(found)
 

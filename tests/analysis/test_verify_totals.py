@@ -13,7 +13,7 @@ from jaxcontract.analysis.finite import price_list
 from jaxcontract.jobs.audit import audit
 from jaxcontract.jobs.audit_rows import RowAuditor
 from tests import oracle
-from tests.analysis.solutions import ROWS, failures, solved
+from tests.analysis.solutions import ROWS, failures, solved, with_one_risk_a_pair
 from tests.oracle.market import Market
 
 pytestmark = pytest.mark.kernels("menus")
@@ -111,7 +111,7 @@ def largest_cells(table, types):
 @pytest.mark.slow
 @pytest.mark.parametrize("lists", [False, pytest.param(True, marks=pytest.mark.kernels("lists"))])
 def test_stored_rows_of_wide_settings(lists):
-    settings = oracle.wide_settings(60 if lists else 750, seed=12)
+    settings = with_one_risk_a_pair(oracle.wide_settings(60 if lists else 750, 12), ["wsd", "db"])
     if lists:
         settings = settings.assign(policy="finite_menu", items=np.resize([1, 2, 3, 5, 8], 60))
     results = jc.sweep(settings, menus=True)

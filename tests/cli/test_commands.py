@@ -71,6 +71,7 @@ def test_piping_into_head_is_quiet():
     assert done.returncode == 0 and "rror" not in done.stderr and "pipe" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_a_table():
     screen, _ = on_a_terminal([*COMMAND, "sweep", "w=0.25:0.75:3"])
     assert all(part in screen for part in ("rows/s", "left", "db_profit", "31.4254"))

@@ -57,7 +57,7 @@ def test_it_can_be_swept(extended):
 @pytest.mark.slow
 def test_every_policy_verifies_and_plots(extended):
     policies = "policy=contract,cutoff_contract,centralized,symmetric,no_sharing"
-    command("sweep", *SWEEP.split(), policies, "--out", "out", cwd=extended)
+    command("sweep", *SWEEP.split(), policies, "--menus", "--out", "out", cwd=extended)
     assert "5 of 5 passed" in command("verify", "out", cwd=extended).stdout
     command("plot", "out", "--row", 0, cwd=extended)
     assert (extended / "plot.png").exists()

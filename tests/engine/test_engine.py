@@ -95,8 +95,14 @@ LARGE = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("menus", [False, True])
-@pytest.mark.parametrize("kind", LARGE)
+@pytest.mark.parametrize(
+    ("kind", "menus"),
+    [
+        *itertools.product(["march", "to a cutoff"], [False, True]),
+        # These work out profits by the same code, with menus or without.
+        *[("general", True), ("closed form", True), ("no_sharing", False)],
+    ],
+)
 def test_the_kernels_of_large_sweeps_are_right(kind, menus):
     """Wide settings fall into small groups, which get the kernels that are quick to compile."""
     settings = workload(MANY_ROWS + 7, 5, mixed=True).assign(**LARGE[kind])

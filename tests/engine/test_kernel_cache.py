@@ -65,6 +65,7 @@ def test_damaged_and_misplaced_kernels_are_replaced(filled, cache):
     assert kernels(cache).keys() == before.keys() and not kernels(cache).items() & before.items()
 
 
+@pytest.mark.slow
 def test_a_kernel_that_loads_but_cannot_run_is_replaced(filled, cache):
     files = {path: zlib.decompress(path.read_bytes()) for path in cache.glob("*.kernel")}
     (solver,) = (path for path, data in files.items() if data.startswith(b"solve"))

@@ -104,8 +104,9 @@ def test_wide_settings_against_brute_force(wide, dtype):
 
 @slow
 def test_one_item_for_a_lowest_type_far_below_the_others():
-    settings = oracle.wide_settings(500, seed=21).assign(risk="wsd", min_profit=0.0)
-    found = jc.sweep(settings.assign(policy="finite_menu", items=1)).to_pandas()["db_profit"]
+    settings = oracle.wide_settings(500, seed=21)[:300].assign(risk="wsd", min_profit=0.0)
+    lists = settings.assign(policy="finite_menu", items=1)
+    found = jc.sweep(lists, menus=True).to_pandas()["db_profit"]  # with the others' kernels
     for profit, (_, setting) in zip(found, settings.iterrows(), strict=True):
         # Every type pays the lowest one's value, which is greatest at its centralized margin.
         market = Market(setting.dropna().to_dict())

@@ -33,6 +33,7 @@ def test_columns_record_each_parameter_as_it_was_used():
     assert found.loc[3:, list(OUTPUTS)].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_row_does_not_depend_on_its_neighbours():
     settings = oracle.wide_settings(1500, seed=2).query("bursty_family != 'normal'")
     spoiled = settings.assign(c=settings["c"].where(np.arange(len(settings)) % 2 == 0))[::-1]

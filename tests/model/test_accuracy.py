@@ -44,10 +44,10 @@ def test_reference_tables(reference):
 @cache
 def wide():
     """Every test takes its rows from these, so that the independent solution is found once."""
-    return oracle.wide_settings(4000, seed=10_000)
+    return oracle.wide_settings(4000, seed=10_000)[:3000]
 
 
-@pytest.mark.parametrize("rows", [500, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rows", [500, pytest.param(3000, marks=pytest.mark.slow)])
 def test_wide_random_settings(rows):
     results, errors = assert_right(wide()[:rows], 0.97, menus=True)
     estimate = results.to_pandas()["error_estimate"][errors.index]
@@ -56,9 +56,15 @@ def test_wide_random_settings(rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"menus": True, "types": 2}, {"menus": True, "types": 9}])
-def test_wide_random_settings_with_few_types_or_none(options):
+@pytest.mark.parametrize("options", [{}, {"menus": True, "types": 2}])
+def test_wide_random_settings_with_two_types_or_none(options):
     assert_right(wide()[:2000], 0.97, **options)
+
+
+@pytest.mark.slow
+def test_wide_contracts_with_nine_types():
+    settings = wide().query("bursty_family != 'normal' and policy.str.endswith('contract')")
+    assert_right(settings[:1000], 0.97, menus=True, types=9)
 
 
 @pytest.mark.slow

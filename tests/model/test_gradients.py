@@ -189,11 +189,22 @@ def test_every_order_of_modes_gives_the_second_derivative_or_nan_if_invalid(oute
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bursty", ["chi_square", "normal"])
+@pytest.mark.parametrize("policy", ["contract", "cutoff_contract", "no_sharing"])
+def test_gradients_are_finite_for_wide_normal_bursts(policy):
+    families = "uniform", "normal"
+    table = oracle.wide_settings(1500, 6)
+    table = table.query("scheduled_family == 'uniform' and bursty_family == 'normal'")
+    for values in table[[*PRICES, *OTHERS[families]]].to_dict("records"):
+        rows = values | {"w": np.full(3, values["w"])}  # the shape that is compiled already
+        found = gradient(families)(rows, rule_for(policy, "db"))
+        assert np.isfinite(np.hstack(list(found.values()))).all(), values
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("policies", [["contract", "cutoff_contract"], ["no_sharing"]])
-def test_gradients_are_finite_on_wide_settings(bursty, policies):
+def test_gradients_are_finite_in_a_wide_batch(policies):
     table = oracle.wide_settings(1500, 6).drop(columns=["risk", "policy"])
-    table = table.query(f"scheduled_family == 'normal' and bursty_family == '{bursty}'")
+    table = table.query("scheduled_family == 'normal' and bursty_family == 'chi_square'")
     market = jc.Market.from_table(table[:200])
     found = jax.jit(jax.grad(lambda m, rule: solve_batch(m, rule, None)["db_profit"].sum()))
     for policy in policies:

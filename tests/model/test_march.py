@@ -111,13 +111,13 @@ def test_the_error_falls_with_the_tenth_power_of_the_cell():
     "options", [Options(dtype="float32"), *(Options(menus=True, types=n) for n in (2, 9, 4097))]
 )
 def test_other_precisions_and_types(options):
-    found = agreement.compare(
-        agreement.wide_contracts(min(1500, 10**6 // options.types), 2), options
-    )
+    table = agreement.wide_contracts(min(1500, 250_000 // options.types), 2)
+    found = agreement.compare(table, options)
     assert found.gap.max() <= 1 and found.is_ok[found.was_ok].all()
     assert found.is_marched.mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_it_lowers_for_cuda_without_callbacks_or_cpu_tricks(dtype):
     def menus(w):

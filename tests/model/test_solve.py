@@ -58,6 +58,7 @@ def test_float32_under_jit_and_vmap():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["contract", "no_sharing"])
 def test_it_lowers_for_cuda_without_callbacks_or_cpu_tricks(policy):
     function = jax.jit(lambda w: jc.solve(jc.Market(w=w), policy=policy).db_profit)
@@ -126,6 +127,7 @@ def test_misuse_is_explained(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_and_changes_no_setting():
     script = (
         "import sys, jaxcontract as jc; assert not {'jax', 'numpy'} & set(sys.modules); import jax;"

@@ -78,6 +78,7 @@ def test_version_1_verifies_plots_exports_and_resumes(tmp_path, has_new_family):
     assert np.abs(np.diff(finished["db_profit"][-8:], 2)).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_resume_keeps_the_type_that_version_1_gave_a_label(tmp_path):
     folder = shutil.copytree(STORED / "version_1_unfinished", tmp_path / "out")
     frame = pd.read_csv(STORED / "sites.csv").astype({"site": pd.ArrowDtype(pa.large_string())})

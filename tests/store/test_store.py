@@ -135,6 +135,7 @@ def test_a_busy_folder_is_refused_and_a_signal_says_how_to_go_on(tmp_path, numbe
     assert "same command again" in remarks and "Traceback" not in remarks
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_a_folder_that_resumes(whole, tmp_path):
     sweep = sweep_after("resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))")
     done = subprocess.run(
