@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jax.stages import Lowered
 
 from jaxcontract.engine.compiler import Kernel, Tier
+from jaxcontract.engine.devices import local_devices
 from jaxcontract.numerics.pytree import PyTree, Structure
 
 Value = TypeVar("Value")
@@ -32,7 +33,7 @@ def is_plain(arguments: PyTree) -> bool:
         return False
     if any(getattr(jax.config, name) for name in _NEED_JIT):
         return False
-    home = {device := jax.local_devices()[0]}
+    home = {device := local_devices()[0]}
     if device.platform not in ("cpu", "gpu"):  # the engine needs float64
         return False
     is_at_home = all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
@@ -57,7 +58,7 @@ def call(function: Callable[..., Value], *arguments: PyTree, **static: object) -
     options = {name: getattr(each, "__qualname__", each) for name, each in static.items()}
     settings = [getattr(jax.config, name) for name in _CHANGE_THE_PROGRAM]
     key = f"{function.__module__}.{function.__name__} {options} {structure} {shapes} {settings}"
-    return Kernel.get(key, lower, jax.local_devices()[:1], Tier.USUAL)(*arguments)
+    return Kernel.get(key, lower, local_devices()[:1], Tier.USUAL)(*arguments)
 
 
 def _is_ours(structure: Structure) -> bool:

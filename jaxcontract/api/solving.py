@@ -89,7 +89,7 @@ def answers_for(market: Market, risk: str, policy: str, types: int | None) -> An
         return solve_batch(market, rule, types)
     dtype, shape = common_type(market), market.shape
     options = Options(menus=types is not None, types=types or DEFAULT_TYPES, dtype=dtype.name)
-    outputs = _engine(options).solve(block_of(market, dtype, risk=risk, policy=policy))
+    outputs = _engine(options).afresh().solve(block_of(market, dtype, risk=risk, policy=policy))
     low, high = (outputs.pop(name) for name in BOUNDS)
     if options.menus:
         outputs["xi"] = types_of_menus(low, high, outputs["reservation"])

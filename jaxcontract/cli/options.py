@@ -22,6 +22,9 @@ Assignments = Annotated[
     typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
 ]
 Types = Annotated[int, option("N", "Types in each menu.")]
+Device = Annotated[
+    str | None, option("KIND", "gpu or cpu, and fail without one. By default JAX chooses.")
+]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by `sweep --out`.")]
 
 Decimal = Annotated[

@@ -7,7 +7,7 @@ import typer
 
 import jaxcontract as jc
 from jaxcontract.cli.options import Folder, flag, option
-from jaxcontract.cli.terminal import remark, show
+from jaxcontract.cli.terminal import refuse_flaws, remark, show
 from jaxcontract.system.progress import is_terminal
 
 
@@ -16,6 +16,9 @@ def verify(
     sample: Annotated[
         int | None, option("N", "Check N rows. The default is all, or 1000 without menus.")
     ] = None,
+    strict: Annotated[
+        bool, flag("--strict", "Also exit with 1 if any row is not ok, or is missing.")
+    ] = False,
 ) -> None:
     """Check results against the model's own conditions.
 
@@ -33,6 +36,10 @@ def verify(
     show(str(found))
     if not (found.ok and found.checked):
         raise typer.Exit(1)
+    if strict:
+        not_ok, missing = len(results) - results.counts["ok"], results.total_rows - len(results)
+        unchecked = found.skipped - not_ok  # the solver now doubts a row that was stored as ok
+        refuse_flaws({"not ok": not_ok, "missing": missing, "not checkable": unchecked})
 
 
 def export(

@@ -7,8 +7,17 @@ from typing import Annotated
 import typer
 
 import jaxcontract as jc
-from jaxcontract.cli.options import Decimal, Encoding, Sheet, Types, flag, option, split_arguments
-from jaxcontract.cli.terminal import remark, show, writing
+from jaxcontract.cli.options import (
+    Decimal,
+    Device,
+    Encoding,
+    Sheet,
+    Types,
+    flag,
+    option,
+    split_arguments,
+)
+from jaxcontract.cli.terminal import refuse_flaws, remark, show, writing
 from jaxcontract.model.terms import DEFAULT_TYPES
 from jaxcontract.system.progress import is_terminal
 
@@ -32,6 +41,8 @@ def sweep(
     workers: Annotated[int | None, option("N", "Start N local Dask workers.")] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
     shard: Annotated[str | None, option("I/N", "Do share I (from 0) of N, in a job array.")] = None,
+    device: Device = None,
+    strict: Annotated[bool, flag("--strict", "Exit with 1 if any row is not ok.")] = False,
     overwrite: Annotated[bool, flag("--overwrite", "Replace the results already in DIR.")] = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -56,7 +67,7 @@ def sweep(
 
     check_apart({"table of settings": file}, {"--out": out})
     options = check_options(menus, types, dtype)
-    venue = Venue(workers=workers, scheduler=scheduler)
+    venue = Venue(workers=workers, scheduler=scheduler, device=device)
     settings = load_settings(file, assignments, decimal=decimal, encoding=encoding, sheet=sheet)
 
     from jaxcontract.jobs.sweep import SweepJob
@@ -66,6 +77,8 @@ def sweep(
     if out is None:
         _print_results(results)
     remark(results.summary())
+    if strict:
+        refuse_flaws({"not ok": len(results) - results.counts.get("ok", 0)})
 
 
 def _print_results(results: "jc.Results") -> None:

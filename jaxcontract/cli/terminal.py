@@ -5,7 +5,7 @@ import math
 import os
 import stat
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -62,3 +62,10 @@ def fixed_point(values: Iterable[float], *, digits: int = 6) -> list[str]:
 
 def _lines(text: str) -> str:
     return "\n".join(map(harmless, text.split("\n")))
+
+
+def refuse_flaws(rows: Mapping[str, int]) -> None:
+    """For --strict: fail if any row has one of these flaws, given with their counts of rows."""
+    found = [f"{count:,} {flaw}" for flaw, count in rows.items() if count]
+    if found:
+        raise JobError(f"--strict does not allow these rows: {', '.join(found)}.")

@@ -7,12 +7,12 @@ shape follows from a count of rows, and never from a clock, a queue or the cache
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jax import Device
 
 from jaxcontract.analysis.finite.policy import PriceList
 from jaxcontract.engine.compiler import Tier
+from jaxcontract.engine.devices import check_float64, local_devices
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
@@ -81,11 +81,14 @@ class Backend(Protocol):
     def solver_shape(self, rule: Rule, load: int) -> Shape: ...
 
 
-def choose_backend(options: Options, cores: int | None = None, most: int | None = None) -> Backend:
-    """For JAX's local devices, or the first `most` of them. A CPU uses so many `cores`, or all."""
-    devices = tuple(jax.local_devices()[:most])
+def choose_backend(
+    options: Options, cores: int | None = None, most: int | None = None, device: str | None = None
+) -> Backend:
+    """For the local devices of a kind, or the first `most` of them. A CPU uses `cores`, or all."""
+    devices = local_devices(device)[:most]
     if devices[0].platform == "cpu":
         return Processors(devices, options, cores or usable_cores())
+    check_float64(devices[0])
     return Cards(devices, options, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32))
 
 

@@ -6,6 +6,7 @@ with the calls of the others.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -48,6 +49,12 @@ class Engine:
         # Once it has freed this much at once, glibc reuses a chunk's memory for the next chunk,
         # and stops handing it back to be faulted in again.
         np.empty(31 << 20, np.uint8)
+
+    def afresh(self) -> "Engine":
+        """For another sweep. It has the same threads, but has never run out of memory."""
+        engine = copy(self)
+        engine._caller = Caller(self._backend)
+        return engine
 
     def describe(self) -> str:
         return f"{self._backend.describe()} in {self._options.dtype}"

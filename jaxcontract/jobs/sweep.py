@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -47,6 +48,7 @@ def sweep(
     scheduler: str | None = None,
     client: "Client | None" = None,
     shard: str | tuple[int, int] | None = None,
+    device: str | None = None,
     progress: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -65,6 +67,7 @@ def sweep(
         scheduler: The address of a Dask cluster to run on.
         client: A `distributed.Client` to run on.
         shard: `"I/N"`, to do share I (from 0) of N into `out`.
+        device: `gpu` or `cpu`, to insist on one. By default JAX chooses.
         progress: Show a bar and a summary on standard error. By default only a terminal gets them.
         decimal: The decimal mark of a table, where it is in doubt.
         encoding: The encoding of a text file, likewise.
@@ -74,7 +77,8 @@ def sweep(
         `Results` with a row for each setting. One outside the model gets a status, not an error.
 
     Raises:
-        InputError: The settings or options are malformed, or `out` cannot take this sweep.
+        InputError: The settings or options are malformed, the device is not there, or `out`
+            cannot take this sweep.
         JobError: The disk or the cluster failed, and a sweep into `out` can then be resumed. Or
             this process was forked after JAX had started, so that JAX cannot run in it.
 
@@ -85,7 +89,7 @@ def sweep(
     if isinstance(settings, str | os.PathLike) and out is not None:
         check_apart({"table of settings": settings}, {"out": as_path(out, "folder")})
     options = check_options(menus, types, dtype)
-    venue = Venue(workers=workers, scheduler=scheduler, client=client)
+    venue = Venue(workers=workers, scheduler=scheduler, client=client, device=device)
     loaded = load_settings(settings, decimal=decimal, encoding=encoding, sheet=sheet)
     shown = is_terminal() if progress is None else progress
     results = SweepJob(loaded, options, venue, shown).run(out, shard=shard, overwrite=overwrite)
@@ -161,6 +165,8 @@ class SweepJob(NamedTuple):
         ):
             manifest, finished = writer.manifest, set(writer.finished_parts())
             layout, mine = manifest.layout, shard.parts(manifest.layout)
+            if not mine:
+                warnings.warn(_why_idle(shard, layout), stacklevel=1)
             rows, done = layout.rows_in(mine), sum(map(layout.size, finished))
             with progress_bar(rows, done, shown=self.shows_progress) as advance:
                 missing = (part for part in mine if part not in finished)
@@ -168,6 +174,15 @@ class SweepJob(NamedTuple):
                     writer.write(part, data)
                     advance(layout.size(part))
         return Results(StoredParts(folder), solved=(rows - done, time.perf_counter() - started))
+
+
+def _why_idle(shard: Shard, layout: Layout) -> str:
+    parts = len(layout.parts)
+    return (
+        f"Shard {shard} has nothing to do. Shards take whole parts of {layout.part_rows:,} rows, "
+        f"and this sweep's {layout.rows:,} rows make only {parts:,}. Use at most {parts:,} "
+        f"shard{'s' * (parts > 1)}."
+    )
 
 
 def _solve(

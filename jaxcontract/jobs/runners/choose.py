@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from jaxcontract.jobs.runners.local import LocalRunner
-from jaxcontract.jobs.runners.runner import Runner
+from jaxcontract.jobs.runners.runner import Order, Runner
 from jaxcontract.settings.options import Options
-from jaxcontract.system.errors import InputError, check_count, import_extra
+from jaxcontract.system.errors import InputError, check_choice, check_count, import_extra
+from jaxcontract.system.gpus import DEVICES
 from jaxcontract.system.machine import usable_cores
 
 if TYPE_CHECKING:
@@ -25,9 +26,14 @@ class Venue:
     workers: int | None = None
     scheduler: str | None = None
     client: "Client | None" = None
+    device: str | None = None
+    """One of `DEVICES`, which every process must then have. By default JAX chooses."""
 
     def __post_init__(self) -> None:
-        given = [name for name, value in vars(self).items() if value is not None]
+        if self.device is not None:
+            check_choice("device", self.device, DEVICES)
+        clusters = {"workers": self.workers, "scheduler": self.scheduler, "client": self.client}
+        given = [name for name, value in clusters.items() if value is not None]
         if len(given) > 1:
             raise InputError(f"Give only one of {' and '.join(given)}: each names a cluster.")
         if self.workers is not None:
@@ -40,8 +46,9 @@ class Venue:
 
     @contextmanager
     def open(self, options: Options) -> Iterator[Runner]:
-        if self == Venue():
-            yield LocalRunner(options)
+        order = Order(options, self.device)
+        if self == Venue(device=self.device):
+            yield LocalRunner(order)
             return
 
         from jaxcontract.jobs.runners.cluster import ClusterRunner, connect
@@ -50,8 +57,8 @@ class Venue:
         with ExitStack() as stack:
             client = self.client
             if self.workers is not None:
-                client = stack.enter_context(spawn_cluster(int(self.workers)))
+                client = stack.enter_context(spawn_cluster(int(self.workers), self.device))
             elif self.scheduler is not None:
                 client = stack.enter_context(connect(self.scheduler))
             assert client is not None
-            yield ClusterRunner(client, options, may_grow=self.workers is None)
+            yield ClusterRunner(client, order, may_grow=self.workers is None)

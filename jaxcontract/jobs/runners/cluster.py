@@ -23,9 +23,8 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from jaxcontract._version import __version__
-from jaxcontract.jobs.runners.runner import Answer, Task, parts_at_once
-from jaxcontract.jobs.runners.worker import entry_point, run_task
-from jaxcontract.settings.options import Options
+from jaxcontract.jobs.runners.runner import Answer, Order, Task, parts_at_once
+from jaxcontract.jobs.runners.worker import check_device, entry_point, run_task
 from jaxcontract.system.errors import InputError, JaxcontractError, JobError
 
 CONNECT_SECONDS = 10
@@ -58,7 +57,7 @@ def connect(address: str) -> Iterator[Client]:
 @dataclass
 class ClusterRunner:
     client: Client
-    options: Options
+    order: Order
     may_grow: bool = True
     shares_memory: bool = False
 
@@ -68,9 +67,12 @@ class ClusterRunner:
                 "The client must be a synchronous distributed.Client, such as Client(cluster), "
                 f"not {type(self.client).__name__}."
             )
+        check = pickle.dumps(partial(check_device, self.order)) if self.order.device else None
         with _explained():
-            versions = self.client.run(entry_point(), __version__, None, on_error="return")
+            versions = self.client.run(entry_point(), __version__, check, on_error="return")
         for worker, answer in versions.items():
+            if isinstance(answer, InputError):
+                raise InputError(f"On the Dask worker at {worker}: {answer}")
             if not isinstance(answer, OSError):  # or it left while we asked
                 _check_version(answer[0] if isinstance(answer, tuple) else None, f" at {worker}")
         if not versions:
@@ -89,7 +91,7 @@ class ClusterRunner:
                 check()
                 room = self._capacity(arrivals, done.qsize(), task_bytes) - len(pending)
                 for part in islice(parts, max(0, room)):
-                    payload = pickle.dumps(partial(run_task, self.options, task(part)), protocol=5)
+                    payload = pickle.dumps(partial(run_task, self.order, task(part)), protocol=5)
                     future, task_bytes = self._submit(part, payload), max(task_bytes, len(payload))
                     pending[future] = part
                     future.add_done_callback(done.put)

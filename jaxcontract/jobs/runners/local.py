@@ -1,12 +1,12 @@
 """Solving parts in this process, on all its cores or devices."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import islice
 
-from jaxcontract.jobs.runners.runner import Answer, Task, parts_at_once, shared_engine
-from jaxcontract.settings.options import Options
+from jaxcontract.jobs.runners.runner import Answer, Order, Task, engine_for, parts_at_once
 from jaxcontract.system.forks import check_jax_can_run
 from jaxcontract.system.machine import usable_cores, usable_memory
 
@@ -18,11 +18,14 @@ _PART_BYTES = 2**29
 class LocalRunner:
     """Threads solve and encode parts, while the caller's thread stores them and hears signals."""
 
-    options: Options
+    order: Order
     shares_memory: bool = True
 
     def __post_init__(self) -> None:
         check_jax_can_run()
+        # A missing device is refused before a folder is touched. Otherwise JAX can start later.
+        if self.order.device or os.environ.get("JAX_PLATFORMS", "cpu") not in ("", "cpu"):
+            engine_for(self.order)
 
     def run(
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]
@@ -36,7 +39,7 @@ class LocalRunner:
                 check()
                 # One more than there are lanes, so that none waits while a part is written.
                 for part in islice(parts, lanes + 1 - len(pending)):
-                    pending[pool.submit(task(part), shared_engine(self.options))] = part
+                    pending[pool.submit(task(part), engine_for(self.order))] = part
                 if not pending:
                     return
                 # Waking now and then lets a signal in, whichever thread it was delivered to.

@@ -1,6 +1,8 @@
 """What a sweep asks of the place where it runs."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -33,9 +35,26 @@ def parts_at_once(cores: int) -> int:
     return min(2 + cores // 6, 16)
 
 
+@dataclass(frozen=True)
+class Order:
+    """What one sweep asks of each process that works for it."""
+
+    options: Options
+    device: str | None
+    """The kind of device, if the user chose one."""
+    sweep: bytes = field(default_factory=lambda: os.urandom(8))
+    """Tells sweeps apart, so that the smaller calls after a lack of memory end with the sweep."""
+
+
 @lru_cache(maxsize=8)
-def shared_engine(options: Options, cores: int | None = None) -> "Engine":
+def engine_for(order: Order, cores: int | None = None) -> "Engine":
+    """This process's engine for a sweep. Raises `InputError` if it lacks the device."""
+    return _engine(order.options, order.device, cores).afresh()
+
+
+@lru_cache(maxsize=8)
+def _engine(options: Options, device: str | None, cores: int | None) -> "Engine":
     from jaxcontract.engine.backend import choose_backend
     from jaxcontract.engine.engine import Engine
 
-    return Engine(options, choose_backend(options, cores))
+    return Engine(options, choose_backend(options, cores, device=device))

@@ -1,19 +1,19 @@
 """A Dask cluster of our own: spawned processes that listen on loopback only."""
 
+import asyncio
 import logging
 import os
-import re
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pkgutil import iter_modules
+from typing import Any
 
 import dask
-from distributed import Client, Nanny, Scheduler, SpecCluster
+from distributed import Client, Nanny, Scheduler, SpecCluster, Status
 
 from jaxcontract.jobs.runners import worker
 from jaxcontract.jobs.runners.cluster import connect
 from jaxcontract.system.errors import InputError, JobError
+from jaxcontract.system.gpus import visible_gpus
 from jaxcontract.system.machine import usable_cores
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -28,8 +28,29 @@ _CONFIG = {
 }
 
 
+class _Nanny(Nanny):
+    """Starts its worker with some variables set from the very beginning.
+
+    Dask's own sets them only once the worker has imported the main script, which may start JAX.
+    """
+
+    def __init__(
+        self, *arguments: Any, variables: dict[str, str], turn: asyncio.Lock, **options: Any
+    ) -> None:
+        super().__init__(*arguments, **options)
+        self._variables, self._turn = variables, turn
+
+    async def instantiate(self) -> Status:
+        if not self._variables:
+            return await super().instantiate()
+        async with self._turn:  # a process inherits our environment, which all nannies share
+            with _restored(*self._variables):
+                os.environ.update(self._variables)
+                return await super().instantiate()
+
+
 @contextmanager
-def spawn_cluster(workers: int) -> Iterator[Client]:
+def spawn_cluster(workers: int, device: str | None = None) -> Iterator[Client]:
     options = {
         **_LOOPBACK,
         "nthreads": max(1, usable_cores() // workers),
@@ -37,11 +58,16 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
         "preload": [worker.__name__],
         "silence_logs": logging.CRITICAL,
     }
+    if device == "cpu":
+        environments = [{"JAX_PLATFORMS": "cpu"}] * workers if visible_gpus() else [{}] * workers
+    else:
+        environments = worker_environments(workers, visible_gpus())
+    options["turn"] = asyncio.Lock()
     specs = {
-        number: {"cls": Nanny, "options": options | {"env": environment}}
-        for number, environment in enumerate(worker_environments(workers, visible_gpus()))
+        number: {"cls": _Nanny, "options": options | {"variables": variables}}
+        for number, variables in enumerate(environments)
     }
-    with dask.config.set(_CONFIG), _restored("PYTHONHASHSEED"), _restored("__DASK_PARENT_PID"):
+    with dask.config.set(_CONFIG), _restored("PYTHONHASHSEED", "__DASK_PARENT_PID"):
         try:
             cluster = SpecCluster(
                 specs, {"cls": Scheduler, "options": _LOOPBACK}, silence_logs=logging.CRITICAL
@@ -56,16 +82,17 @@ def spawn_cluster(workers: int) -> Iterator[Client]:
 
 
 @contextmanager
-def _restored(variable: str) -> Iterator[None]:
-    """Undo what Dask sets in our own environment whenever it starts a worker."""
-    before = os.environ.get(variable)
+def _restored(*variables: str) -> Iterator[None]:
+    """Undo what is set in our own environment for the sake of starting a worker."""
+    before = {name: os.environ.get(name) for name in variables}
     try:
         yield
     finally:
-        if before is None:
-            os.environ.pop(variable, None)
-        else:
-            os.environ[variable] = before
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
@@ -75,24 +102,6 @@ def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
     if workers > len(gpus):
         raise InputError(
             f"Each worker needs a GPU of its own, but there are {len(gpus)} for {workers} workers. "
-            "Ask for fewer workers, or set JAX_PLATFORMS=cpu."
+            "Ask for fewer workers, or for --device cpu."
         )
     return [{"CUDA_VISIBLE_DEVICES": ",".join(gpus[first::workers])} for first in range(workers)]
-
-
-def visible_gpus() -> list[str]:
-    """The GPUs that JAX would use, found without starting JAX, which would seize them."""
-    if os.environ.get("JAX_PLATFORMS", "").startswith("cpu") or not _has_cuda_plugin():
-        return []
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if listed is None:
-        query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-        try:
-            listed = subprocess.run(query, capture_output=True, text=True, check=True).stdout
-        except (OSError, subprocess.CalledProcessError):
-            return []
-    return [gpu for gpu in listed.replace(",", " ").split() if gpu != "-1"]
-
-
-def _has_cuda_plugin() -> bool:
-    return any(re.fullmatch(r"jax_cuda\d+_plugin", module.name) for module in iter_modules())

@@ -7,8 +7,7 @@ from collections.abc import Callable
 
 from distributed import Worker, get_worker
 
-from jaxcontract.jobs.runners.runner import Answer, Task, shared_engine
-from jaxcontract.settings.options import Options
+from jaxcontract.jobs.runners.runner import Answer, Order, Task, engine_for
 from jaxcontract.system.forks import check_jax_can_run
 from jaxcontract.system.progress import without_notice
 
@@ -29,10 +28,15 @@ def entry_point() -> Callable[[str, bytes | None], tuple[str | None, object]]:
     return enter
 
 
-def run_task(options: Options, task: Task[Answer]) -> Answer:
+def run_task(order: Order, task: Task[Answer]) -> Answer:
     check_jax_can_run()
     with without_notice():
-        return task(shared_engine(options, get_worker().state.nthreads))
+        return task(engine_for(order, get_worker().state.nthreads))
+
+
+def check_device(order: Order) -> None:
+    """Raise `InputError` if this worker lacks the device."""
+    engine_for(order)
 
 
 def dask_setup(worker: Worker) -> None:

@@ -13,6 +13,7 @@ from jax.stages import Lowered
 from jaxcontract.analysis.finite.observed import Outline, Steps, best_observed_list
 from jaxcontract.analysis.finite.steps import Terms, room_for
 from jaxcontract.engine.compiler import Kernel, Tier, own_settings
+from jaxcontract.engine.devices import local_devices
 from jaxcontract.model.market import Market
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.system.machine import usable_cores
@@ -32,7 +33,7 @@ def cases_at_once(device: Device, room: int) -> int:
 
 def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
     """The steps of each case, in order, as NumPy arrays of length `items`."""
-    device, room = jax.local_devices()[0], room_for(items)
+    device, room = local_devices()[0], room_for(items)
     size = cases_at_once(device, room)
     key = f"price list {room} {size}"
     shared = jax.tree.map(np.bool_, terms), np.int32(items)

@@ -1,0 +1,145 @@
+"""A batch job runs where it was told to, and fails where its results cannot be trusted."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcontract as jc
+from jaxcontract.cli.main import run
+from jaxcontract.engine import compiler, devices
+from jaxcontract.system import gpus
+from tests.helpers import command
+
+pytestmark = pytest.mark.kernels("menus")
+
+SPEC = {"policy": "symmetric"}
+without_a_gpu = pytest.mark.skipif(gpus.has_cuda_plugin(), reason="needs a machine without GPUs")
+
+
+@without_a_gpu
+def test_a_missing_gpu_is_refused_before_a_folder_is_touched(tmp_path):
+    old = jc.sweep(SPEC, tmp_path / "old", device="cpu").to_pandas()
+    for folder in ("old", "new"):
+        with pytest.raises(jc.InputError, match=r"gpu was asked for.*(`cuda` extra|hides it)"):
+            jc.sweep({"w": 0.4}, tmp_path / folder, device="gpu", overwrite=True)
+    assert jc.open_results(tmp_path / "old").to_pandas().equals(old)
+    assert not (tmp_path / "new").exists()
+    with pytest.raises(jc.InputError, match="Unknown device 'cuda'"):
+        jc.sweep(SPEC, device="cuda")
+
+
+@without_a_gpu
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "platforms", "message"),
+    [
+        ("sweep --out out", "cuda", "JAX_PLATFORMS=cuda asks for a GPU"),
+        ("simulate", "cuda", "JAX_PLATFORMS=cuda asks for a GPU"),
+        ("sweep --out out --device gpu", "cpu", "JAX_PLATFORMS=cpu hides it"),
+        ("sweep --out out --device gpu --workers 1", "", "On the Dask worker"),
+    ],
+)
+def test_a_command_names_the_missing_device(tmp_path, arguments, platforms, message):
+    done = command(*arguments.split(), cwd=tmp_path, env={"JAX_PLATFORMS": platforms}, status=2)
+    assert message in done.stderr and not list(tmp_path.iterdir())
+
+
+@without_a_gpu
+@pytest.mark.slow
+def test_an_unused_gpu_gets_one_warning():
+    script = f"import jaxcontract as jc; jc.sweep({SPEC}); jc.sweep({SPEC}, menus=True)"
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0", "JAX_PLATFORMS": ""}
+    done = subprocess.run(
+        [sys.executable, "-W", "always", "-c", script],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and done.stderr.count("was given a GPU") == 1
+    assert "CUDA_VISIBLE_DEVICES=0" in done.stderr and "`cuda` extra" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("visible", "granted", "expected"),
+    [
+        ("0,1", None, ["0", "1"]),
+        ("GPU-8f6e, MIG-77a1", None, ["GPU-8f6e", "MIG-77a1"]),
+        ("2,-1,0", None, ["2"]),
+        ("NoDevFiles", None, []),
+        ("", "3", []),
+    ],
+)
+def test_only_names_of_gpus_count(monkeypatch, visible, granted, expected):
+    monkeypatch.setattr(gpus, "has_cuda_plugin", lambda: True)
+    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": visible})
+    os.environ["SLURM_JOB_GPUS"] = granted or ""
+    assert gpus.visible_gpus() == expected and bool(gpus.sign_of_a_gpu()) == bool(expected)
+    del os.environ["CUDA_VISIBLE_DEVICES"]
+    assert gpus.sign_of_a_gpu() == (granted and f"SLURM_JOB_GPUS={granted}")
+
+
+def test_a_device_that_rounds_to_float32_is_refused(monkeypatch):
+    check, device = devices.check_float64.__wrapped__, jax.local_devices()[0]
+    check(device)
+    monkeypatch.setattr(jax, "device_put", lambda value, _: np.float32(value))
+    with pytest.raises(jc.InputError, match=r"no float64.*--device cpu"):
+        check(device)
+
+
+_WORKERS = """
+import os, pathlib, sys
+if __name__ != "__main__":
+    pathlib.Path(f"saw-{os.environ['CUDA_VISIBLE_DEVICES']}").touch()
+else:
+    from jaxcontract.jobs.runners import spawn
+    spawn.visible_gpus = lambda: ["0", "1", "2"]
+    with spawn.spawn_cluster(2):
+        assert os.environ["CUDA_VISIBLE_DEVICES"] == "0,1,2"
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_has_its_own_gpus_before_it_imports_the_script(tmp_path):
+    (tmp_path / "job.py").write_text(_WORKERS)
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0,1,2"}
+    subprocess.run([sys.executable, "job.py"], cwd=tmp_path, env=environment, check=True)
+    assert {path.name for path in tmp_path.glob("saw-*")} == {"saw-0,2", "saw-1"}
+
+
+def test_a_lack_of_memory_halves_one_kernel_for_one_sweep(monkeypatch):
+    def once_cramped(kernel, count, lines, shared):
+        sizes.append(lines.shape[1])
+        if shared and failures:
+            raise failures.pop()
+        return real(kernel, count, lines, shared)
+
+    real, sizes = compiler.Kernel.__call__, []
+    failures = [jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+    monkeypatch.setattr(compiler.Kernel, "__call__", once_cramped)
+    assert jc.sweep(SPEC).counts == jc.sweep(SPEC).counts == {"ok": 1}
+    assert sizes == [32, 32, 32, 16, 32, 32, 32]
+
+
+def test_strict_commands_fail_on_a_row_that_is_not_ok(tmp_path, capsys):
+    for name, values, status in (("right", "0.4,0.5", 0), ("flawed", "0.4,0.9", 1)):
+        sweep = ["sweep", f"w={values}", "--menus", "--out", str(tmp_path / name)]
+        for arguments in (sweep, ["verify", str(tmp_path / name)]):
+            assert (run([*arguments, "--strict"]), run(arguments)) == (status, 0)
+            assert ("these rows: 1 not ok." in capsys.readouterr().err) == bool(status)
+
+
+@pytest.mark.slow
+def test_a_strict_verify_fails_on_missing_rows(tmp_path, capsys):
+    folder = str(tmp_path / "out")
+    assert run(["sweep", "w=0.3:0.7:65540", "--out", folder, "--shard", "1/2", "--strict"]) == 0
+    assert (run(["verify", folder]), run(["verify", folder, "--strict"])) == (0, 1)
+    assert "these rows: 65,536 missing." in capsys.readouterr().err
+
+
+def test_a_shard_with_no_part_says_why(tmp_path):
+    with pytest.warns(UserWarning, match=r"Shard 3/4 has nothing to do.*at most 1 shard\."):
+        assert not len(jc.sweep(SPEC, tmp_path / "out", shard="3/4"))
