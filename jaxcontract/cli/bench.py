@@ -2,32 +2,62 @@
 
 import json
 import os
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from jaxcontract.cli.options import Types, flag, option
+import typer
+
+from jaxcontract.cli.options import (
+    Decimal,
+    Device,
+    Encoding,
+    Sheet,
+    Types,
+    flag,
+    option,
+    split_arguments,
+)
 from jaxcontract.cli.terminal import remark, show, show_table
 from jaxcontract.model.terms import DEFAULT_TYPES, TOLERANCES
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.text import shortened
 
 if TYPE_CHECKING:
     from jaxcontract.jobs.bench import Measurement
 
+_HEADER = "dtype rows settings/s repeats spread compile_s solve_s write_s ok error tolerance"
+_LONGEST_NAME = 200
+
 
 def bench(
-    sizes: Annotated[str | None, option("N,N", "Batch sizes, by default 100 to 1000000.")] = None,
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[FILE] [NAME=VALUES]...",
+            help="Your own settings, as `sweep` takes them. The default is random ones.",
+        ),
+    ] = None,
+    sizes: Annotated[
+        str | None,
+        option("N,N", "Batch sizes. The default is 100 to 1000000, or one for your own settings."),
+    ] = None,
     dtype: Annotated[str, option("D,D", "Precisions.")] = ",".join(TOLERANCES),
     menus: Annotated[bool, flag("--menus", "Solve menus, not only profits.")] = False,
     types: Types = DEFAULT_TYPES,
+    device: Device = None,
     json_file: Annotated[
         Path | None, option("FILE", "Also write the figures as JSON.", "--json")
     ] = None,
     plot: Annotated[Path | None, option("FILE", "Also draw them.")] = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Measure settings a second on this machine, by batch size and precision.
 
-    Compilation is timed apart, and never taken from the cache.
+    Compiling, solving and writing are timed apart. Nothing is taken from the cache.
 
     \b
     Example:
@@ -42,21 +72,33 @@ def bench(
         raise InputError(
             f"--sizes takes whole numbers, such as 1000,100000, not {sizes!r}."
         ) from None
-    check_apart({}, {"--json": json_file, "--plot": plot})
+    file, assignments = split_arguments(arguments)
+    check_apart({"table of settings": file}, {"--json": json_file, "--plot": plot})
     if json_file:
         check_destination(json_file, [".json"])
     if plot:
         check_picture(plot)
 
-    from jaxcontract.jobs.bench import measure
+    from jaxcontract.jobs.bench import RANDOM_WORKLOAD, measure
+    from jaxcontract.settings.load import load_settings
 
+    reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    settings = load_settings(file, assignments, **reading) if arguments else None
     os.environ["JAXCONTRACT_CACHE"] = ""
-    report = measure(counts, dtype.split(","), menus=menus, types=types, progress=_announce)
-    show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
-    show_table(
-        ["dtype", "rows", "settings/s", "compile_s", "ok", "error", "tolerance"],
-        [_cells(each) for each in report.measurements],
+    report = measure(
+        counts,
+        dtype.split(","),
+        settings=settings,
+        name=shlex.join(arguments) if arguments else RANDOM_WORKLOAD,
+        menus=menus,
+        types=types,
+        device=device,
+        progress=_announce,
     )
+    work = f"Menus of {types} types" if menus else "Profits only"
+    show(f"{work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
+    show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
+    show_table(_HEADER.split(), [_cells(each) for each in report.measurements])
     if json_file:
         write(json_file, json.dumps(asdict(report), indent=1).encode() + b"\n")
     if plot:
@@ -74,7 +116,11 @@ def _cells(measured: "Measurement") -> list[str]:
         measured.dtype,
         f"{measured.rows:,}",
         f"{measured.settings_per_second:,.0f}",
+        str(len(measured.repeats)),
+        f"{measured.spread:.0%}",
         f"{measured.compile_seconds:.1f}",
+        f"{measured.seconds:.3f}",
+        f"{measured.write_seconds:.3f}",
         f"{measured.ok_share:.2%}",
         "" if measured.error is None else f"{measured.error:.1e}",
         f"{measured.tolerance:.0e}",

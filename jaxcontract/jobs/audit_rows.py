@@ -58,9 +58,9 @@ class RowAuditor:
 
     def check(self, table: pa.Table) -> Iterator[CheckedRows]:
         """Each check's figures, a few rows at a time."""
-        block = _settings(table)
+        block = settings_in(table)
         fresh = self._engine.solve(block)
-        stored = fresh | _answers(table)
+        stored = fresh | answers_in(table)
         with np.errstate(invalid="ignore"):
             low, high = (stored[name][:, None] for name in BOUNDS)
             stored["xi"] = even_types(low, high, self._options.types)
@@ -101,8 +101,8 @@ def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -
     return Solution(**fields, risk=words["risk"], policy=words["policy"])
 
 
-def _settings(table: pa.Table) -> Block:
-    """A folder from before some family was added has no columns for it."""
+def settings_in(table: pa.Table) -> Block:
+    """The settings of a table of results. An older one has no columns for newer families."""
     stored = parameter_names(table.column_names)
     numbers = {
         name: table[name].to_numpy() if name in stored else np.array(np.nan)
@@ -123,7 +123,8 @@ def _codes(table: pa.Table, name: str) -> NDArray[np.int8]:
     return codes.to_numpy().astype(np.int8)
 
 
-def _answers(table: pa.Table) -> Outputs:
+def answers_in(table: pa.Table) -> Outputs:
+    """The answers of a table of results, as the engine gives them, but for the status."""
     answers = {name: table[name].to_numpy() for name in (*OUTPUTS, *BOUNDS)}
     for name in set(MENUS) & set(table.column_names):
         answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxcontract.jobs.bench import BenchReport
 from jaxcontract.plots.style import COLORS, MARKERS, PLAIN, new_figure, tidy
+from jaxcontract.system.text import shortened
 
 
 def draw_bench(report: BenchReport) -> Figure:
@@ -17,7 +18,8 @@ def draw_bench(report: BenchReport) -> Figure:
     work = f"Menus of {report.types} types" if report.menus else "Profits only"
     ax.set(xscale="log", xlabel="Batch size (rows)", ylabel="Settings a second, warm")
     ax.set_ylim(bottom=0)
-    ax.set_title(work + "\n{processor}, {cores} cores, {devices}".format(**report.machine), **PLAIN)
+    machine = "{processor}, {cores} cores, {devices}".format(**report.machine)
+    ax.set_title(f"{work}\n{shortened(report.workload, 60)}\n{machine}", **PLAIN)
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.legend(frameon=False)
     tidy(ax)

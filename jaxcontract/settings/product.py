@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxcontract.demand.catalog import REQUIRED, NoDefault
 from jaxcontract.model.terms import FINITE_MENU, ITEMS, PRICES
 from jaxcontract.settings.block import BLOCK_ROWS, Block
 from jaxcontract.settings.factors import Columns, Listed, Positions, TableRows, sample_column
-from jaxcontract.settings.items import check_items
+from jaxcontract.settings.items import check_items, is_finite_menu
 from jaxcontract.settings.options import check_rows
 from jaxcontract.settings.parameters import (
     BOUNDS,
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 Defaults = dict[str, float | str | None]
+
+_THINNED_RUNS = 251
+"""A prime, so that the runs seldom fall in step with an axis of a grid."""
 
 
 class Settings:
@@ -65,6 +69,26 @@ class Settings:
         }
         place = {"rows": stop - start, "start": start, "sweep_rows": self.rows}
         return Block(**place, numbers=numbers, words=words, labels=self.labels(start, stop))
+
+    def thinned(self, rows: int) -> "Settings":
+        """So many of the rows without their labels, in short runs from all over the sweep."""
+        if rows == self.rows:
+            return self
+        runs = min(rows, _THINNED_RUNS)
+        kept = [rows * run // runs for run in range(runs + 1)]
+        skipped = [(self.rows - rows) * run // runs for run in range(runs)]
+        spans = zip(pairwise(kept), skipped, strict=True)
+        blocks = [self.block(start + before, stop + before) for (start, stop), before in spans]
+
+        def column(name: str) -> np.ndarray:
+            pieces = (({**each.numbers, **each.words}[name], each.rows) for each in blocks)
+            return np.concatenate([np.broadcast_to(*piece) for piece in pieces])
+
+        names = [name for name in self.parameters if name in self._givers or name == "policy"]
+        columns = {name: column(name) for name in names}
+        if not is_finite_menu(columns["policy"]).any():
+            columns.pop(ITEMS, None)
+        return Settings([TableRows(columns)])
 
     def promise(self, start: int, stop: int) -> Callable[[], Block]:
         """A block for later or elsewhere. It travels as these settings, if they are smaller."""

@@ -6,11 +6,18 @@ import sys
 
 import jax
 import numpy as np
+import pyarrow.compute as pc
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxcontract as jc
 from jaxcontract.cli.main import run
 from jaxcontract.engine import compiler, devices
+from jaxcontract.jobs import bench
+from jaxcontract.jobs.bench_error import worst_error
+from jaxcontract.settings.load import load_settings
+from jaxcontract.settings.options import Options
 from jaxcontract.system import gpus
 from tests.helpers import command
 
@@ -143,3 +150,32 @@ def test_a_strict_verify_fails_on_missing_rows(tmp_path, capsys):
 def test_a_shard_with_no_part_says_why(tmp_path):
     with pytest.warns(UserWarning, match=r"Shard 3/4 has nothing to do.*at most 1 shard\."):
         assert not len(jc.sweep(SPEC, tmp_path / "out", shard="3/4"))
+
+
+@given(st.integers(1, 2000))
+def test_a_thinned_sweep_has_distinct_rows_from_all_over(rows):
+    whole = load_settings({"risk": ["db", "wsd"], "w": "0.3:0.7:1000"})
+    block = whole.thinned(rows).block(0, rows)
+    risk, w = (np.broadcast_to(each, rows) for each in (block.words["risk"], block.numbers["w"]))
+    numbers = 1000 * risk.astype(int) + np.round((w - 0.3) / 0.4 * 999)
+    assert (np.diff(numbers) > 0).all() and (rows < 10 or abs(risk.mean() - 0.5) < 0.15)
+
+
+def test_bench_records_the_users_own_sweep():
+    settings = load_settings({"policy": ["contract", "symmetric"], "w": [0.4, 0.5, 0.9]})
+    report = bench.measure(None, ["float64"], settings=settings, name="mine", menus=True)
+    (measured,) = report.measurements
+    assert (report.workload, measured.rows, measured.ok_share) == ("mine", 6, 4 / 6)
+    assert len(measured.repeats) >= 3 and measured.seconds == min(measured.repeats)
+    assert 0 < measured.error < measured.tolerance and measured.write_seconds > 0
+    assert report.machine["XLA_FLAGS"] == (os.environ["XLA_FLAGS"] or "none")
+    with pytest.raises(jc.InputError, match=r"more than these settings have \(6\)"):
+        bench.measure([7], settings=settings)
+
+
+def test_bench_finds_an_error_that_was_put_in():
+    rows = jc.sweep({"r": 2.0}, menus=True).to_arrow()
+    scale = 2 * rows["reservation"][0].as_py()[-1]  # the highest type gets K°
+    spoiled = pc.add(rows["wsd_profit"], 1e-3 * scale)
+    rows = rows.set_column(rows.column_names.index("wsd_profit"), "wsd_profit", spoiled)
+    assert worst_error(rows, Options(menus=True), None) == pytest.approx(1e-3, rel=1e-4)
