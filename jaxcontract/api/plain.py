@@ -13,6 +13,7 @@ from jax.stages import Lowered
 
 from jaxcontract.engine.compiler import Kernel, Tier
 from jaxcontract.engine.devices import local_devices
+from jaxcontract.model.market import Market, checked
 from jaxcontract.numerics.pytree import PyTree, Structure
 
 Value = TypeVar("Value")
@@ -24,6 +25,13 @@ _CHANGE_THE_PROGRAM = (
     "jax_threefry_partitionable",
     "jax_default_matmul_precision",
 )
+
+
+def accepted(market: Market) -> Market:
+    """A user's market, checked. If JAX cannot start, that is explained before anything uses it."""
+    market = checked(market)
+    local_devices()
+    return market
 
 
 def is_plain(arguments: PyTree) -> bool:

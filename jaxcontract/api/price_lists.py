@@ -2,9 +2,9 @@
 
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.analysis.finite_menu import FiniteMenu, best_lists
-from jaxcontract.api.plain import call
+from jaxcontract.api.plain import accepted, call
 from jaxcontract.api.solving import answers_for
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market
 from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.system.errors import check_count
 
@@ -35,5 +35,5 @@ def finite_menu(
     items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     bound = answers_for(market, risk, "cutoff_contract", None)
     terms = Terms(db_bears_risk=risk == "db", may_decline=bool(may_decline))
-    found = call(best_lists, checked(market), terms, bound, items=items)
+    found = call(best_lists, accepted(market), terms, bound, items=items)
     return FiniteMenu(**found, risk=risk, may_decline=bool(may_decline))

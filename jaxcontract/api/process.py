@@ -10,9 +10,9 @@ from jax import Array
 from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.analysis.pool import Pool, pool_items
 from jaxcontract.analysis.simulate import Design, Simulation, play_markets
-from jaxcontract.api.plain import call
+from jaxcontract.api.plain import accepted, call
 from jaxcontract.api.solving import item
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.terms import CONTRACTS, POOLING_RULES, SIMULATION_SIZES
 from jaxcontract.numerics.pytree import Real, as_arrays, common_shape
@@ -59,7 +59,7 @@ def simulate(
         >>> print(abs(played.db_profit - played.expected_db_profit) < 4 * played.db_profit_se)
         True
     """
-    rule, market = rule_for(policy, risk), checked(market)
+    rule, market = rule_for(policy, risk), accepted(market)
     sizes = {"periods": periods, "accesses": accesses, "devices": devices}
     periods, accesses, devices = (
         check_count(name, size, *SIMULATION_SIZES[name][1:]) for name, size in sizes.items()
@@ -109,7 +109,7 @@ def pool(
         >>> print(found.reserved < found.requested)
         True
     """
-    market, xi, cost = checked(market), jnp.atleast_1d(as_arrays(xi)), as_arrays(replenish_cost)
+    market, xi, cost = accepted(market), jnp.atleast_1d(as_arrays(xi)), as_arrays(replenish_cost)
     _check_pooling(market, rule, cost)
     if xi.shape[-1] == 0:
         raise InputError("Pooling needs at least one device, but xi is empty.")

@@ -4,13 +4,13 @@ from functools import lru_cache
 
 import jax
 
-from jaxcontract.api.plain import call, is_plain
+from jaxcontract.api.plain import accepted, call, is_plain
 from jaxcontract.engine import passes
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import block_of
 from jaxcontract.model.grid import types_of_menus
-from jaxcontract.model.market import Market, checked
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.solve import Answers, from_rows, items_in_rows, solve_batch, to_rows
@@ -72,7 +72,7 @@ def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract"
         >>> print(f"{found.reservation:.2f} for {found.fee:.2f}")
         61.94 for 16.00
     """
-    rule, market, xi = rule_for(policy, risk), checked(market), as_arrays(xi)
+    rule, market, xi = rule_for(policy, risk), accepted(market), as_arrays(xi)
     # Axes along which only the type changes become each row's points, so a market is solved once.
     shape = common_shape({"market": market, "xi": xi})
     own_shape = (1,) * (len(shape) - len(market.shape)) + market.shape
@@ -84,7 +84,7 @@ def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract"
 
 def answers_for(market: Market, risk: str, policy: str, types: int | None) -> Answers:
     """The fields of a `Solution`, from the engine if the call is plain. No `types` is no menu."""
-    rule, market = rule_for(policy, risk), checked(market)
+    rule, market = rule_for(policy, risk), accepted(market)
     if not is_plain(market):
         return solve_batch(market, rule, types)
     dtype, shape = common_type(market), market.shape

@@ -10,8 +10,8 @@ from jaxcontract.analysis import verify as stages
 from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.analysis.verify import Verification
-from jaxcontract.api.plain import call
-from jaxcontract.model.market import Market, checked
+from jaxcontract.api.plain import accepted, call
+from jaxcontract.model.market import Market
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS
 from jaxcontract.system.errors import InputError
@@ -54,7 +54,7 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
             "sweep's folder is checked by `jaxcontract verify DIR`, and a list from a log by "
             "replay."
         )
-    market, shape = checked(market), jnp.shape(solution.status)
+    market, shape = accepted(market), jnp.shape(solution.status)
     if market.shape != shape:
         raise InputError(
             f"The market has shape {market.shape}, but the solution is for shape {shape}. "

@@ -16,6 +16,7 @@ from jaxcontract.cli.options import (
     Sheet,
     Types,
     flag,
+    keep_to,
     option,
     split_arguments,
 )
@@ -41,7 +42,7 @@ def bench(
     ] = None,
     sizes: Annotated[
         str | None,
-        option("N,N", "Batch sizes. The default is 100 to 1000000, or one for your own settings."),
+        option("N,N", "Batch sizes, by default 100 to 1000000, or all of your own settings."),
     ] = None,
     dtype: Annotated[str, option("D,D", "Precisions.")] = ",".join(TOLERANCES),
     menus: Annotated[bool, flag("--menus", "Solve menus, not only profits.")] = False,
@@ -73,6 +74,7 @@ def bench(
             f"--sizes takes whole numbers, such as 1000,100000, not {sizes!r}."
         ) from None
     file, assignments = split_arguments(arguments)
+    keep_to(device)
     check_apart({"table of settings": file}, {"--json": json_file, "--plot": plot})
     if json_file:
         check_destination(json_file, [".json"])

@@ -56,7 +56,7 @@ def _program(
     """Capacity reservation contracts, solved in bulk.
 
     The exit status is 0 when the job finished, 1 when it failed or `verify` found a violation or
-    nothing to check, and 2 for bad usage or input.
+    nothing to check, and 2 for bad usage or input. With --strict, a row that is not ok gives 1 too.
 
     \b
     Example:

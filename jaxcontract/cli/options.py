@@ -1,5 +1,7 @@
 """Arguments and options that several commands share."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -37,6 +39,12 @@ By = Annotated[
     list[str] | None, option("COLUMN", "Make a group for each value. May be given again.")
 ]
 Overwrite = Annotated[bool, flag("--overwrite", "Replace the file of --out.")]
+
+
+def keep_to(device: str | None) -> None:
+    """For --device cpu, keep JAX from starting on the GPUs as well. They may be busy or broken."""
+    if device == "cpu" and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def split_arguments(arguments: list[str] | None) -> tuple[Path | None, list[str]]:

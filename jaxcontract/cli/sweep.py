@@ -14,6 +14,7 @@ from jaxcontract.cli.options import (
     Sheet,
     Types,
     flag,
+    keep_to,
     option,
     split_arguments,
 )
@@ -59,6 +60,7 @@ def sweep(
       jaxcontract sweep samples=64 w=0.25:0.75 bursty_df=4:400:log
     """
     file, assignments = split_arguments(arguments)
+    keep_to(device)
 
     from jaxcontract.jobs.runners.choose import Venue
     from jaxcontract.settings.load import load_settings

@@ -17,7 +17,7 @@ class Caller:
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
-        self._too_large: set[tuple[Stage, Shape]] = set()
+        self._too_large: set[tuple[object, Shape]] = set()
 
     def kernel(self, stage: Stage, shape: Shape, record: Structure, shared: PyTree = ()) -> Kernel:
         """Asking for a kernel sets the compiler going, and does not wait for it."""
@@ -35,7 +35,8 @@ class Caller:
 
         Its columns have just those rows, and its own record may have padding after them.
         """
-        while (stage, shape) in self._too_large:
+        program = stage, record.structure, jax.tree.structure(shared)
+        while (program, shape) in self._too_large:
             shape = shape.halved()
         if len(pieces := self.pieces(rows, shape)) > 1:
             return _joined([self.apply(stage, shape, record, each, shared) for each in pieces])
@@ -50,7 +51,7 @@ class Caller:
                     "The device has too little memory for a single row. Ask for fewer types, "
                     "or free the device from other programs."
                 ) from error
-        self._too_large.add((stage, shape))
+        self._too_large.add((program, shape))
         return self.apply(stage, shape, record, rows, shared)
 
     def _call(

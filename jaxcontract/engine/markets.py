@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxcontract.demand.catalog import DERIVED, FAMILIES
 from jaxcontract.engine.compiler import own_settings
+from jaxcontract.engine.devices import local_devices
 from jaxcontract.model.market import Market
 from jaxcontract.model.terms import PRICES
 from jaxcontract.settings.block import Block
@@ -109,6 +110,7 @@ def single_market(
     block: Block, rows: Selection | int = slice(None)
 ) -> tuple[Market, dict[str, str]]:
     """The market of a block whose rows share their families, and the words of its first row."""
+    local_devices()  # which explains it if JAX cannot start
     words = {name: WORDS[name][codes.flat[0]] for name, codes in block.words.items()}
     return with_default_bounds(market_of(block, rows, words), words["scheduled_family"]), words
 

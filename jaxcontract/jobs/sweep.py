@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from jaxcontract.engine.engine import Engine
+
+_ANY_CPU = None, "", "cpu"
+"""The values of JAX_PLATFORMS with which JAX starts on any machine."""
 
 
 def sweep(
@@ -156,13 +160,14 @@ class SweepJob(NamedTuple):
         check_folder(folder, asked, overwrite=overwrite)
         advice = f"The finished parts in {folder} are safe. Run the same command again to resume."
         started = time.perf_counter()
-        with (
-            interruptible(advice) as check,
-            self.venue.open(
-                self.options
-            ) as runner,  # first, so a missing cluster overwrites nothing
-            take_folder(folder, asked, shard, overwrite=overwrite) as writer,
-        ):
+        with ExitStack() as stack:
+            check = stack.enter_context(interruptible(advice))
+            # A missing cluster or device is refused before the folder is touched. Where neither is
+            # likely and nothing can be lost, JAX starts later: a finished folder does not need it.
+            runner = stack.enter_context(self.venue.open(self.options))
+            if overwrite or self.venue.device or os.environ.get("JAX_PLATFORMS") not in _ANY_CPU:
+                runner.check_device()
+            writer = stack.enter_context(take_folder(folder, asked, shard, overwrite=overwrite))
             manifest, finished = writer.manifest, set(writer.finished_parts())
             layout, mine = manifest.layout, shard.parts(manifest.layout)
             if not mine:
@@ -179,9 +184,8 @@ class SweepJob(NamedTuple):
 def _why_idle(shard: Shard, layout: Layout) -> str:
     parts = len(layout.parts)
     return (
-        f"Shard {shard} has nothing to do. Shards take whole parts of {layout.part_rows:,} rows, "
-        f"and this sweep's {layout.rows:,} rows make only {parts:,}. Use at most {parts:,} "
-        f"shard{'s' * (parts > 1)}."
+        f"Shard {shard} has nothing to do. Shards take whole parts of up to {layout.part_rows:,} "
+        f"rows, and this sweep has only {parts:,}. Use at most {parts:,} shard{'s' * (parts > 1)}."
     )
 
 

@@ -32,8 +32,7 @@ if TYPE_CHECKING:
 
 Defaults = dict[str, float | str | None]
 
-_THINNED_RUNS = 251
-"""A prime, so that the runs seldom fall in step with an axis of a grid."""
+_THINNED_RUNS = 256
 
 
 class Settings:
@@ -71,12 +70,15 @@ class Settings:
         return Block(**place, numbers=numbers, words=words, labels=self.labels(start, stop))
 
     def thinned(self, rows: int) -> "Settings":
-        """So many of the rows without their labels, in short runs from all over the sweep."""
+        """So many of the rows, in short runs from all over the sweep. Labels may be left out."""
         if rows == self.rows:
             return self
         runs = min(rows, _THINNED_RUNS)
         kept = [rows * run // runs for run in range(runs + 1)]
-        skipped = [(self.rows - rows) * run // runs for run in range(runs)]
+        # At random places, since even ones can fall in step with an axis of a grid.
+        skipped = sorted(
+            np.random.default_rng(0).integers(self.rows - rows + 1, size=runs).tolist()
+        )
         spans = zip(pairwise(kept), skipped, strict=True)
         blocks = [self.block(start + before, stop + before) for (start, stop), before in spans]
 

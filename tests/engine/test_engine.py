@@ -99,7 +99,7 @@ LARGE = {
     ("kind", "menus"),
     [
         *itertools.product(["march", "to a cutoff"], [False, True]),
-        # These work out profits by the same code, with menus or without.
+        # These take long to compile. Smaller kernels check their other passes, in wide settings.
         *[("general", True), ("closed form", True), ("no_sharing", False)],
     ],
 )

@@ -3,12 +3,13 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
 import pyarrow.compute as pc
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxcontract as jc
@@ -16,6 +17,7 @@ from jaxcontract.cli.main import run
 from jaxcontract.engine import compiler, devices
 from jaxcontract.jobs import bench
 from jaxcontract.jobs.bench_error import worst_error
+from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options
 from jaxcontract.system import gpus
@@ -47,7 +49,7 @@ def test_a_missing_gpu_is_refused_before_a_folder_is_touched(tmp_path):
         ("sweep --out out", "cuda", "JAX_PLATFORMS=cuda asks for a GPU"),
         ("simulate", "cuda", "JAX_PLATFORMS=cuda asks for a GPU"),
         ("sweep --out out --device gpu", "cpu", "JAX_PLATFORMS=cpu hides it"),
-        ("sweep --out out --device gpu --workers 1", "", "On the Dask worker"),
+        ("sweep --out out --workers 1", "cuda", "On a Dask worker: JAX_PLATFORMS=cuda"),
     ],
 )
 def test_a_command_names_the_missing_device(tmp_path, arguments, platforms, message):
@@ -59,7 +61,7 @@ def test_a_command_names_the_missing_device(tmp_path, arguments, platforms, mess
 @pytest.mark.slow
 def test_an_unused_gpu_gets_one_warning():
     script = f"import jaxcontract as jc; jc.sweep({SPEC}); jc.sweep({SPEC}, menus=True)"
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0", "JAX_PLATFORMS": ""}
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0", "JAX_PLATFORMS": "cuda,cpu"}
     done = subprocess.run(
         [sys.executable, "-W", "always", "-c", script],
         env=environment,
@@ -119,16 +121,21 @@ def test_a_worker_has_its_own_gpus_before_it_imports_the_script(tmp_path):
 
 def test_a_lack_of_memory_halves_one_kernel_for_one_sweep(monkeypatch):
     def once_cramped(kernel, count, lines, shared):
+        if shared and isinstance(shared[0], FixedMargin) and not has_failed.is_set():
+            has_failed.set()
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        assert not shared or has_failed.wait(30)
         sizes.append(lines.shape[1])
-        if shared and failures:
-            raise failures.pop()
         return real(kernel, count, lines, shared)
 
-    real, sizes = compiler.Kernel.__call__, []
-    failures = [jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+    real, sizes, has_failed = compiler.Kernel.__call__, [], threading.Event()
     monkeypatch.setattr(compiler.Kernel, "__call__", once_cramped)
-    assert jc.sweep(SPEC).counts == jc.sweep(SPEC).counts == {"ok": 1}
-    assert sizes == [32, 32, 32, 16, 32, 32, 32]
+    # This contract needs a second pass, which comes after the other kernel has failed.
+    spec = {"policy": ["symmetric", "contract"], "bursty_df": 2.2}
+    for halved in (1, 0):
+        assert jc.sweep(spec).counts == {"ok": 2}
+        assert set(sizes) <= {16, 32} and sizes.count(16) == halved and len(sizes) > 6
+        sizes.clear()
 
 
 def test_strict_commands_fail_on_a_row_that_is_not_ok(tmp_path, capsys):
@@ -153,12 +160,14 @@ def test_a_shard_with_no_part_says_why(tmp_path):
 
 
 @given(st.integers(1, 2000))
+@example(100)
 def test_a_thinned_sweep_has_distinct_rows_from_all_over(rows):
-    whole = load_settings({"risk": ["db", "wsd"], "w": "0.3:0.7:1000"})
+    whole = load_settings({"w": "0.3:0.7:1000", "risk": ["db", "wsd"]})
     block = whole.thinned(rows).block(0, rows)
     risk, w = (np.broadcast_to(each, rows) for each in (block.words["risk"], block.numbers["w"]))
-    numbers = 1000 * risk.astype(int) + np.round((w - 0.3) / 0.4 * 999)
-    assert (np.diff(numbers) > 0).all() and (rows < 10 or abs(risk.mean() - 0.5) < 0.15)
+    numbers = 2 * np.round((w - 0.3) / 0.4 * 999) + risk
+    assert (np.diff(numbers) > 0).all()
+    assert rows < 100 or (risk.mean(), w.mean()) == pytest.approx((0.5, 0.5), rel=0.3)
 
 
 def test_bench_records_the_users_own_sweep():

@@ -67,16 +67,22 @@ class ClusterRunner:
                 "The client must be a synchronous distributed.Client, such as Client(cluster), "
                 f"not {type(self.client).__name__}."
             )
-        check = pickle.dumps(partial(check_device, self.order)) if self.order.device else None
         with _explained():
-            versions = self.client.run(entry_point(), __version__, check, on_error="return")
+            versions = self.client.run(entry_point(), __version__, None, on_error="return")
         for worker, answer in versions.items():
-            if isinstance(answer, InputError):
-                raise InputError(f"On the Dask worker at {worker}: {answer}")
             if not isinstance(answer, OSError):  # or it left while we asked
                 _check_version(answer[0] if isinstance(answer, tuple) else None, f" at {worker}")
         if not versions:
             print("Waiting for the Dask cluster to get a worker.", file=sys.stderr)
+
+    def check_device(self) -> None:
+        check = pickle.dumps(partial(check_device, self.order))
+        try:
+            with _explained():
+                if not self.client.run(entry_point(), __version__, check):
+                    self._submit(0, check).result()  # a task makes an adaptive cluster get a worker
+        except InputError as error:
+            raise InputError(f"On a Dask worker: {error}") from error
 
     def run(
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]

@@ -1,6 +1,5 @@
 """Solving parts in this process, on all its cores or devices."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -23,9 +22,9 @@ class LocalRunner:
 
     def __post_init__(self) -> None:
         check_jax_can_run()
-        # A missing device is refused before a folder is touched. Otherwise JAX can start later.
-        if self.order.device or os.environ.get("JAX_PLATFORMS", "cpu") not in ("", "cpu"):
-            engine_for(self.order)
+
+    def check_device(self) -> None:
+        engine_for(self.order)
 
     def run(
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]

@@ -20,6 +20,9 @@ class Runner(Protocol):
     shares_memory: bool
     """Whether a task can fill the caller's arrays."""
 
+    def check_device(self) -> None:
+        """Raise `InputError` now if the sweep would fail for want of a device. This starts JAX."""
+
     def run(
         self, parts: Iterable[int], task: Callable[[int], Task[Answer]], check: Callable[[], None]
     ) -> Iterator[tuple[int, Answer]]:

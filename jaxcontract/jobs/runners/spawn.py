@@ -102,6 +102,6 @@ def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
     if workers > len(gpus):
         raise InputError(
             f"Each worker needs a GPU of its own, but there are {len(gpus)} for {workers} workers. "
-            "Ask for fewer workers, or for --device cpu."
+            'Ask for fewer workers, or for --device cpu (device="cpu" in Python).'
         )
     return [{"CUDA_VISIBLE_DEVICES": ",".join(gpus[first::workers])} for first in range(workers)]
