@@ -62,7 +62,7 @@ def bench(
 
     \b
     Example:
-      jaxcontract bench --sizes 100,1000 --dtype float64 --json bench.json --plot bench.png
+      jaxcontract bench --sizes 100,500 --dtype float64 --json bench.json --plot bench.png
     """
     from jaxcontract.plots.files import check_picture, save, write
     from jaxcontract.store.destination import check_apart, check_destination

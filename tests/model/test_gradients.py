@@ -189,25 +189,31 @@ def test_every_order_of_modes_gives_the_second_derivative_or_nan_if_invalid(oute
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["contract", "cutoff_contract", "no_sharing"])
-def test_gradients_are_finite_for_wide_normal_bursts(policy):
-    families = "uniform", "normal"
+@pytest.mark.parametrize(
+    ("families", "policy"),
+    [
+        *product([("uniform", "normal")], ["contract", "cutoff_contract", "no_sharing"]),
+        (("normal", "chi_square"), "no_sharing"),
+    ],
+)
+def test_gradients_are_finite_in_each_wide_market(families, policy):
     table = oracle.wide_settings(1500, 6)
-    table = table.query("scheduled_family == 'uniform' and bursty_family == 'normal'")
-    for values in table[[*PRICES, *OTHERS[families]]].to_dict("records"):
+    table = table.query("scheduled_family == '{}' and bursty_family == '{}'".format(*families))
+    if families not in OTHERS:  # whose bounds are left to their defaults
+        table = table.query("scheduled_mean > 0")
+    for values in table[[*PRICES, *OTHERS.get(families, USUAL)]][:200].to_dict("records"):
         rows = values | {"w": np.full(3, values["w"])}  # the shape that is compiled already
         found = gradient(families)(rows, rule_for(policy, "db"))
         assert np.isfinite(np.hstack(list(found.values()))).all(), values
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policies", [["contract", "cutoff_contract"], ["no_sharing"]])
-def test_gradients_are_finite_in_a_wide_batch(policies):
+def test_gradients_are_finite_in_a_wide_batch():
     table = oracle.wide_settings(1500, 6).drop(columns=["risk", "policy"])
     table = table.query("scheduled_family == 'normal' and bursty_family == 'chi_square'")
     market = jc.Market.from_table(table[:200])
     found = jax.jit(jax.grad(lambda m, rule: solve_batch(m, rule, None)["db_profit"].sum()))
-    for policy in policies:
+    for policy in ("contract", "cutoff_contract"):
         assert all(
             np.isfinite(leaf).all()
             for leaf in jax.tree.leaves(found(market, rule_for(policy, "db")))

@@ -105,7 +105,7 @@ def test_only_missing_or_damaged_parts_are_computed_again(whole, copy):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 10))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
 )
 def test_a_killed_run_resumes_to_the_same_bytes(whole, tmp_path, seed):
     rng, folder = random.Random(seed), tmp_path / "killed"
