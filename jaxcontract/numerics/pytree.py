@@ -1,7 +1,7 @@
 """Arrays as users give them, and the frozen records in which JAX carries them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.tree_util import KeyPath
+from jax.tree_util import GetAttrKey, KeyPath
 from jax.typing import ArrayLike
 
 from jaxcontract.system.errors import InputError
@@ -44,7 +44,27 @@ def pytree(cls: type[Tree]) -> type[Tree]:
     """Make a class a frozen, keyword-only dataclass whose fields are a pytree's children."""
     has_repr = cls.__repr__ is not object.__repr__
     record = dataclass(frozen=True, kw_only=True, eq=False, repr=not has_repr)(cls)
-    return jax.tree_util.register_dataclass(record)
+    declared = fields(record)  # type: ignore[arg-type]
+    fixed = [each.name for each in declared if each.metadata.get("static")]
+    traced = [each.name for each in declared if each.name not in fixed]
+    keys = list(map(GetAttrKey, traced))
+
+    # With `register_dataclass`, JAX 0.10 finds the structures of two classes equal if they have as
+    # many fields. `jit` then runs one family's code for another, in about 1 process in 100. So the
+    # class is made a part of the static data, which is compared.
+    def flatten(value: Tree) -> tuple[list[Any], tuple[Any, ...]]:
+        static_data = (record, *(getattr(value, name) for name in fixed))
+        return [getattr(value, name) for name in traced], static_data
+
+    def flatten_with_keys(value: Tree) -> tuple[list[tuple[GetAttrKey, Any]], tuple[Any, ...]]:
+        children, static_data = flatten(value)
+        return list(zip(keys, children, strict=True)), static_data
+
+    def unflatten(static_data: tuple[Any, ...], children: Iterable[Any]) -> Tree:
+        return record(**dict(zip((*fixed, *traced), (*static_data[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(record, flatten_with_keys, unflatten, flatten)
+    return record
 
 
 def static(**options: Any) -> Any:
