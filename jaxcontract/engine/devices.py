@@ -45,20 +45,25 @@ def check_float64(device: Device) -> None:
         )
 
 
+def _platforms() -> str | None:
+    """The value of JAX_PLATFORMS, or what the program has put in its place."""
+    return jax.config.values["jax_platforms"]
+
+
 def _is_allowed(kind: str) -> bool:
     """Whether JAX_PLATFORMS lets JAX use this kind of device."""
-    listed = set((jax.config.jax_platforms or kind).split(","))
+    listed = set((_platforms() or kind).split(","))
     return not listed.isdisjoint(_PLATFORMS[kind])
 
 
 def _why_not(kind: str | None, error: Exception) -> str:
-    setting = f"JAX_PLATFORMS={jax.config.jax_platforms}"
+    setting = f"JAX_PLATFORMS={_platforms()}"
     own_words = f" JAX says: {error}" * bool(str(error))
     if kind is not None and not _is_allowed(kind):
         return f"The device {kind} was asked for, but {setting} hides it. Unset that."
     if kind == "gpu":
         return f"The device gpu was asked for, but JAX sees none. {_remedy()}{own_words}"
-    if jax.config.jax_platforms and _is_allowed("gpu"):
+    if _platforms() and _is_allowed("gpu"):
         return f"{setting} asks for a GPU, but JAX sees none. {_remedy()}{own_words}"
     return f"JAX could not start. To use only the CPU, set JAX_PLATFORMS=cpu.{own_words}"
 

@@ -83,8 +83,7 @@ class Settings:
         blocks = [self.block(start + before, stop + before) for (start, stop), before in spans]
 
         def column(name: str) -> np.ndarray:
-            pieces = (({**each.numbers, **each.words}[name], each.rows) for each in blocks)
-            return np.concatenate([np.broadcast_to(*piece) for piece in pieces])
+            return np.concatenate([_whole_column(block, name) for block in blocks])
 
         names = [name for name in self.parameters if name in self._givers or name == "policy"]
         columns = {name: column(name) for name in names}
@@ -192,6 +191,11 @@ class Settings:
                         )
                 default = defaults[users[0]]
                 yield name, None if isinstance(default, NoDefault) else float(default)
+
+
+def _whole_column(block: Block, name: str) -> np.ndarray:
+    values: np.ndarray = block.words[name] if name in WORDS else block.numbers[name]
+    return np.broadcast_to(values, block.rows)
 
 
 def _default(name: str, words: Columns) -> float | np.ndarray:

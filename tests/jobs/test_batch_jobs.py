@@ -131,7 +131,7 @@ def test_a_lack_of_memory_halves_one_kernel_for_one_sweep(monkeypatch):
     real, sizes, has_failed = compiler.Kernel.__call__, [], threading.Event()
     monkeypatch.setattr(compiler.Kernel, "__call__", once_cramped)
     # This contract needs a second pass, which comes after the other kernel has failed.
-    spec = {"policy": ["symmetric", "contract"], "bursty_df": 2.2}
+    spec = {"policy": ["symmetric", "contract"], "bursty_df": 2.1}
     for halved in (1, 0):
         assert jc.sweep(spec).counts == {"ok": 2}
         assert set(sizes) <= {16, 32} and sizes.count(16) == halved and len(sizes) > 6
