@@ -27,7 +27,7 @@ RELEASE = "362be27"
 
 SIZES = (False, 65_536), (True, 16_384)
 """The rows of a sweep without menus, and with them."""
-_LEAST_TURNS, _MOST_TURNS, _SECONDS_EACH = 9, 61, 3
+_LEAST_TURNS, _MOST_TURNS, _SECONDS_EACH = 9, 61, 7
 """A shared machine's speed drifts, so only the median of many short turns means anything."""
 
 _SWEEPER = """

@@ -25,13 +25,14 @@ FEW_ROWS, MANY_ROWS, _MANY_LISTS = 512, 4096, 128
 does the best code, which runs twice as fast, come near to repaying its compiler."""
 
 _LIGHT_ROWS, _MARKET_ROWS, _LIST_ROWS = 32, 2080, 8
-_MARCH_ROWS, _GENERAL_ROWS = 520, 344
+_MARCH_ROWS, _MARCH_MENU_ROWS, _GENERAL_ROWS = 520, 264, 344
 """A tile's arrays stay near the processor. Were their length a power of two, they would evict each
 other."""
 _CHUNK_ROWS, _MENU_CHUNK_ROWS = 16_384, 8320
 """Enough for the rows that a pass leaves over to fill most of a tile."""
-_GENERAL_CALL_ROWS = 2048
-"""A call should take far longer than the Python around it, yet leave other threads a share."""
+_CALL_ROWS = 2048
+"""Of costly rows: enough to take far longer than the Python around a call, and few enough to leave
+other threads a share of the chunk."""
 
 _LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
 _LIVE_ARRAYS = 64
@@ -116,7 +117,7 @@ class Processors:
             return 4 * tile_rows
         if not self.options.menus:
             return _CHUNK_ROWS
-        return max(_MENU_CHUNK_ROWS * DEFAULT_TYPES // _points(self.options), tile_rows)
+        return self._for_menus(_MENU_CHUNK_ROWS)
 
     def market_shape(self, rows: int) -> Shape:
         if rows <= FEW_ROWS:
@@ -127,19 +128,28 @@ class Processors:
         if isinstance(rule, PriceList):
             return Shape(_LIST_ROWS, 1, Tier.FULL if load >= _MANY_LISTS else Tier.FLAT)
         load = load * _points(self.options) // DEFAULT_TYPES  # a long menu counts as several
-        call_rows, tier = _CHUNK_ROWS, Tier.FLAT
+        menus = self.options.menus
         if load <= FEW_ROWS:
-            rows, tier = _LIGHT_ROWS, Tier.LIGHT
-        elif isinstance(rule, March):
-            rows = _MARCH_ROWS
-        elif isinstance(rule, FixedMargin):
-            rows = _MARCH_ROWS if self.options.menus else _MARKET_ROWS
-        else:
-            rows, call_rows = _GENERAL_ROWS, _GENERAL_CALL_ROWS
-            tier = Tier.FULL if load >= MANY_ROWS else Tier.FLAT
-        if self.options.menus or tier is Tier.LIGHT:
-            return Shape(max(rows * DEFAULT_TYPES // _points(self.options), 1), 1, tier)
-        return self._in_tiles(call_rows, rows, tier)
+            return Shape(self._for_menus(_LIGHT_ROWS), 1, Tier.LIGHT)
+        if isinstance(rule, March) and menus:
+            call_rows, tile_rows = self._for_menus(_CALL_ROWS), self._for_menus(_MARCH_MENU_ROWS)
+            return self._in_tiles(call_rows, tile_rows, Tier.FLAT)
+        if isinstance(rule, March):
+            # Where all rows end together, no row holds a tile up, so a longer one wastes less.
+            tile_rows = _MARCH_ROWS if rule.seeks_cutoff else 2 * _MARCH_ROWS
+            return self._in_tiles(_CHUNK_ROWS, tile_rows, Tier.FLAT)
+        if isinstance(rule, FixedMargin) and menus:
+            return Shape(self._for_menus(_MARCH_ROWS), 1, Tier.FLAT)
+        if isinstance(rule, FixedMargin):
+            return self._in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
+        tier = Tier.FULL if load >= MANY_ROWS else Tier.FLAT
+        if menus:
+            return Shape(self._for_menus(_GENERAL_ROWS), 1, tier)
+        return self._in_tiles(_CALL_ROWS, _GENERAL_ROWS, tier)
+
+    def _for_menus(self, rows: int) -> int:
+        """The rows whose menus are as large as so many of the default length."""
+        return max(rows * DEFAULT_TYPES // _points(self.options), 1)
 
     def _in_tiles(self, call_rows: int, tile_rows: int, tier: Tier) -> Shape:
         tiles = -(-call_rows // tile_rows) if len(self.devices) == 1 else 1

@@ -17,7 +17,7 @@ from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.policies.screening import Screening
 from jaxcontract.model.solve import ATTEMPTS
 
-_PROFIT_CELLS, _CUTOFF_CELLS = (22, 56, 160), (24, 48, 128, 384)
+_PROFIT_CELLS, _CUTOFF_CELLS = (22, 56, 160), (24, 56, 192, 768)
 _MENU_CELLS = LEAST_CELLS, 64, 160, 384
 
 _SMOOTH_CELLS, _SMOOTH_ERROR = (64, 160), 1e-9
