@@ -15,6 +15,7 @@ benchmarks = {
     "writing": processes.writing,
     "reading": costs.reading,
     "release": lambda: against_release.warm(arguments.against, arguments.only),
+    "ceiling": lambda: against_release.ceiling(arguments.against),
     "cores": against_release.cores,
     "compiling": lambda: against_release.first(arguments.against),
     "lists": lambda: against_release.lists(arguments.against),

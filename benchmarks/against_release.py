@@ -29,6 +29,7 @@ SIZES = (False, 65_536), (True, 16_384)
 """The rows of a sweep without menus, and with them."""
 _LEAST_TURNS, _MOST_TURNS, _SECONDS_EACH = 9, 61, 7
 """A shared machine's speed drifts, so only the median of many short turns means anything."""
+_CEILING_PARTS = 8
 
 _SWEEPER = """
 import os, pickle, sys, tempfile, time
@@ -158,6 +159,23 @@ def warm(commit: str, pattern: str) -> None:
                 if re.search(pattern, f"{name} {'menus' if menus else 'profits'}"):
                     table.to_pickle(path := earlier / f"{name} {rows}.pickle")
                     _duel([partial(sweep, path, menus) for sweep in (now, then)], name, rows)
+
+
+def ceiling(commit: str) -> None:
+    """The rate that a GPU would wait for. Parts are alike, so that kernels can remember them."""
+    print(f"The GPU's driver with kernels that cost nothing, times the speed of {commit}")
+    script = (ROOT / "benchmarks" / "free_kernels.py").read_text() + _SWEEPER
+    with (
+        checkout(commit) as earlier,
+        _sweeper(ROOT, script) as now,
+        _sweeper(earlier, script) as then,
+    ):
+        for menus, rows in SIZES:
+            table = pd.concat([workload(rows, 3, mixed=True)] * _CEILING_PARTS, ignore_index=True)
+            for where in ("in memory", "with --out"):
+                name = f"{'menus' if menus else 'profits'} {where}"
+                table.to_pickle(path := earlier / f"{name}.pickle")
+                _duel([partial(sweep, path, menus) for sweep in (now, then)], name, len(table))
 
 
 def cores() -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcontract.engine.engine import Engine
-from jaxcontract.engine.passes import quickest
+from jaxcontract.engine.passes import general_only, quickest
 from jaxcontract.model.march.policy import March
 from jaxcontract.settings.block import allocate
 from jaxcontract.settings.load import load_settings
@@ -26,21 +26,15 @@ def wide_contracts(rows, seed):
     return table.assign(c=cost, w=cost + (s - cost) * (w - c) / (s - c)).reset_index(drop=True)
 
 
-def solved(table, options, choose=lambda passes: passes):
-    """The engine's answers, from those of its passes that `choose` leaves."""
-    engine = Engine(options, passes=lambda *kind: choose(quickest(*kind)))
+def solved(table, options, passes=quickest):
+    """The engine's answers from these passes."""
     outputs = allocate(len(table), options)
-    outputs["db_profit"][:] = np.nan  # where no pass is left for a row
-    return engine.solve(load_settings(table).block(0, len(table)), outputs)
+    outputs["db_profit"][:] = np.nan  # where there is no pass for a row
+    return Engine(options, passes=passes).solve(load_settings(table).block(0, len(table)), outputs)
 
 
-def general(passes):
-    """With all its effort at once, which makes it as good a reference as it can be."""
-    return [passes[-1]._replace(refines_fees=True)]
-
-
-def marches(passes):
-    return [each for each in passes if isinstance(each.rule, March)]
+def marches(*kind):
+    return [each for each in quickest(*kind) if isinstance(each.rule, March)]
 
 
 def gaps(table, found, truth, dtype="float64"):
@@ -55,10 +49,12 @@ def gaps(table, found, truth, dtype="float64"):
         columns = (np.abs(found[name] - truth[name]).reshape(len(top), -1) for name in names)
         return np.where(counts, np.hstack(list(columns)), 0).max(axis=1)
 
-    by_spectrum, by_money = gap("mean_reservation", "cutoff"), gap(*PROFITS)
+    has_cutoff = ~np.isnan([found["cutoff"], truth["cutoff"]]).all(axis=0)[:, None]
+    by_spectrum = np.maximum(gap("mean_reservation"), gap("cutoff", counts=has_cutoff))
+    by_money = gap(*PROFITS)
     if "fee" in found:
         xi = np.linspace(truth["scheduled_low"], truth["scheduled_high"], found["fee"].shape[1]).T
-        is_clear = np.abs(xi - truth["cutoff"][:, None]) > spectrum[:, None]
+        is_clear = ~(np.abs(xi - truth["cutoff"][:, None]) <= spectrum[:, None])
         by_spectrum = np.maximum(by_spectrum, gap("reservation", counts=is_clear))
         by_money = np.maximum(by_money, gap("fee", counts=is_clear))
     return by_spectrum / spectrum, by_money / money
@@ -77,8 +73,8 @@ class Agreement(NamedTuple):
 
 def compare(table: pd.DataFrame, options: Options) -> Agreement:
     swept, marched = solved(table, options), solved(table, options, marches)
-    truth = solved(table, Options(menus=options.menus, types=options.types), general)
-    alone = truth if options.dtype == "float64" else solved(table, options, general)
+    truth = solved(table, Options(menus=options.menus, types=options.types), general_only)
+    alone = truth if options.dtype == "float64" else solved(table, options, general_only)
     is_ok, was_ok, is_known, is_marched = (
         each["status"] == 0 for each in (swept, alone, truth, marched)
     )

@@ -97,8 +97,7 @@ def bench(
         device=device,
         progress=_announce,
     )
-    work = f"Menus of {types} types" if menus else "Profits only"
-    show(f"{work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
+    show(f"{report.work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
     show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
     show_table(_HEADER.split(), [_cells(each) for each in report.measurements])
     if json_file:

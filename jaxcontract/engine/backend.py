@@ -4,10 +4,10 @@ Each shape is compiled anew, so there are few. Kernels of different tiers round 
 shape follows from a count of rows, and never from a clock, a queue or the cache.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import numpy as np
 from jax import Device
 
 from jaxcontract.analysis.finite.policy import PriceList
@@ -17,6 +17,7 @@ from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.terms import DEFAULT_TYPES
+from jaxcontract.settings.block import BLOCK_ROWS
 from jaxcontract.settings.options import Options
 from jaxcontract.system.machine import usable_cores
 
@@ -34,11 +35,13 @@ _CALL_ROWS = 2048
 """Of costly rows: enough to take far longer than the Python around a call, and few enough to leave
 other threads a share of the chunk."""
 
-_LEAST_DEVICE_ROWS, _MOST_DEVICE_ROWS = 1024, 2**16
-_LIVE_ARRAYS = 64
-"""A generous count of the arrays of a call's size that a kernel holds at once."""
-_LIST_WEIGHT = 16
-"""On a GPU, the tables of one item take about as much memory as so many menus."""
+_LEAST_CARD_ROWS = 128
+_CARD_MENU_ROWS = 2**14
+"""The menus of the default length in one part of a sweep."""
+_CARD_LIST_ITEMS = 512
+"""A search works on a table of 40,000 cells or more for each item, so these fill any GPU."""
+_UNKNOWN_CARD_BYTES = 2**32
+"""Taken for the memory of a device that does not tell."""
 
 
 class Shape(NamedTuple):
@@ -68,18 +71,31 @@ class Backend(Protocol):
     def devices(self) -> tuple[Device, ...]: ...
 
     @property
+    def memory(self) -> int | None:
+        """The bytes of each device's own memory, or None if it works in that of the host.
+
+        To a device with its own, every row must be copied, and every answer back.
+        """
+
+    @property
     def threads(self) -> int:
-        """How many chunks are under way at once."""
+        """The most calls that are under way at once."""
 
     def describe(self) -> str: ...
 
     def chunk_rows(self, rule: Rule, load: int) -> int:
         """The most rows in a chunk whose first pass has this rule."""
 
-    def market_shape(self, rows: int) -> Shape:
-        """For the stages that work on one point a row, in chunks of so many rows."""
+    def market_shape(self, rows: int) -> Shape | None:
+        """For the stages that prepare and pose chunks of so many rows.
+
+        None if those have no kernels of their own, but are part of each solver's.
+        """
 
     def solver_shape(self, rule: Rule, load: int) -> Shape: ...
+
+    def search_shape(self, room: int) -> Shape:
+        """For the search of price lists from a log, with `room` for so many items."""
 
 
 def choose_backend(
@@ -90,7 +106,9 @@ def choose_backend(
     if devices[0].platform == "cpu":
         return Processors(devices, options, cores or usable_cores())
     check_float64(devices[0])
-    return Cards(devices, options, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32))
+    limits = ((each.memory_stats() or {}).get("bytes_limit") for each in devices)
+    memory = min(limit or _UNKNOWN_CARD_BYTES for limit in limits)
+    return Cards(devices, options, memory)
 
 
 @dataclass(frozen=True)
@@ -100,6 +118,7 @@ class Processors:
     devices: tuple[Device, ...]
     options: Options
     cores: int
+    memory: None = None
 
     @property
     def threads(self) -> int:
@@ -122,7 +141,7 @@ class Processors:
     def market_shape(self, rows: int) -> Shape:
         if rows <= FEW_ROWS:
             return Shape(_LIGHT_ROWS, 1, Tier.LIGHT)
-        return self._in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
+        return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
         if isinstance(rule, PriceList):
@@ -133,61 +152,71 @@ class Processors:
             return Shape(self._for_menus(_LIGHT_ROWS), 1, Tier.LIGHT)
         if isinstance(rule, March) and menus:
             call_rows, tile_rows = self._for_menus(_CALL_ROWS), self._for_menus(_MARCH_MENU_ROWS)
-            return self._in_tiles(call_rows, tile_rows, Tier.FLAT)
+            return _in_tiles(call_rows, tile_rows, Tier.FLAT)
         if isinstance(rule, March):
             # Where all rows end together, no row holds a tile up, so a longer one wastes less.
             tile_rows = _MARCH_ROWS if rule.seeks_cutoff else 2 * _MARCH_ROWS
-            return self._in_tiles(_CHUNK_ROWS, tile_rows, Tier.FLAT)
+            return _in_tiles(_CHUNK_ROWS, tile_rows, Tier.FLAT)
         if isinstance(rule, FixedMargin) and menus:
             return Shape(self._for_menus(_MARCH_ROWS), 1, Tier.FLAT)
         if isinstance(rule, FixedMargin):
-            return self._in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
+            return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
         tier = Tier.FULL if load >= MANY_ROWS else Tier.FLAT
         if menus:
             return Shape(self._for_menus(_GENERAL_ROWS), 1, tier)
-        return self._in_tiles(_CALL_ROWS, _GENERAL_ROWS, tier)
+        return _in_tiles(_CALL_ROWS, _GENERAL_ROWS, tier)
+
+    def search_shape(self, room: int) -> Shape:
+        return Shape(1, 1, Tier.FULL)  # the tables of one list stay in a core's cache
 
     def _for_menus(self, rows: int) -> int:
-        """The rows whose menus are as large as so many of the default length."""
-        return max(rows * DEFAULT_TYPES // _points(self.options), 1)
-
-    def _in_tiles(self, call_rows: int, tile_rows: int, tier: Tier) -> Shape:
-        tiles = -(-call_rows // tile_rows) if len(self.devices) == 1 else 1
-        return Shape(tile_rows, tiles, tier)
+        return _for_menus(rows, self.options)
 
 
 @dataclass(frozen=True)
 class Cards:
-    """Each GPU takes its share of a chunk as one tile."""
+    """Each GPU takes an even share of a chunk, as one tile.
+
+    One kernel takes rows from their settings to their answers, so a pass is one round trip. A GPU's
+    compiler ignores the tier, which is there for the CPU devices that stand in for GPUs in tests.
+    """
 
     devices: tuple[Device, ...]
     options: Options
     memory: int
-    """The bytes of each."""
-    threads: int = 2
-    """One chunk is solved while the results of the other are copied back."""
+    threads: int = 3
+    """While one call is solved, the next is copied to the devices, and the one before back."""
 
     def describe(self) -> str:
         return _counted(self.devices)
 
     def chunk_rows(self, rule: Rule, load: int) -> int:
-        return self.solver_shape(rule, load).tile_rows * len(self.devices)
+        return self.solver_shape(rule, load).rows * len(self.devices)
 
-    def market_shape(self, rows: int) -> Shape:
-        size = self._most_rows()
-        while size // 8 >= max(-(-rows // len(self.devices)), _LEAST_DEVICE_ROWS):
-            size //= 8
-        return Shape(size, 1, Tier.FULL)
+    def market_shape(self, rows: int) -> None:
+        return None
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
+        """The largest takes a whole part at once. Padding costs a GPU little, so others are few."""
         if isinstance(rule, PriceList):
-            return Shape(max(self._most_rows() // (_LIST_WEIGHT * rule.room), 1), 1, Tier.FULL)
-        return self.market_shape(load)
+            return self.search_shape(rule.room)
+        part_rows = _for_menus(_CARD_MENU_ROWS, self.options) if self.options.menus else BLOCK_ROWS
+        size, needed = (math.ceil(rows / len(self.devices)) for rows in (part_rows, load))
+        while (smaller := math.ceil(size / 8)) >= max(needed, _LEAST_CARD_ROWS):
+            size = smaller
+        return Shape(size, 1, Tier.FLAT)
 
-    def _most_rows(self) -> int:
-        row_bytes = _LIVE_ARRAYS * _points(self.options) * np.dtype(self.options.dtype).itemsize
-        fitting = max(self.memory // (self.threads * row_bytes), 1)
-        return min(1 << (fitting.bit_length() - 1), _MOST_DEVICE_ROWS)
+    def search_shape(self, room: int) -> Shape:
+        return Shape(_CARD_LIST_ITEMS // room, 1, Tier.FLAT)
+
+
+def _in_tiles(call_rows: int, tile_rows: int, tier: Tier) -> Shape:
+    return Shape(tile_rows, math.ceil(call_rows / tile_rows), tier)
+
+
+def _for_menus(rows: int, options: Options) -> int:
+    """The rows whose menus are as large as so many of the default length."""
+    return max(rows * DEFAULT_TYPES // _points(options), 1)
 
 
 def _points(options: Options) -> int:

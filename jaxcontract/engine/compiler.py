@@ -76,7 +76,8 @@ class Kernel:
         self, key: str, lower: Callable[[str], Lowered], devices: Sequence[Device], tier: Tier
     ) -> None:
         self._key, self._lower, self._devices, self._tier = key, lower, devices, tier
-        self._stored = kernel_cache.load(key, devices)
+        loaded = kernel_cache.load(key, devices)
+        self._stored, self._memory = (None, None) if loaded is None else loaded
         self._built: Future[Compiled] | None = None
         self.results: Structure = (self._stored or self._build()).out_tree
         """The structure of what it returns, which is known before it is compiled."""
@@ -104,10 +105,22 @@ class Kernel:
                     if self._built is None:
                         self._build()
                     self._stored = None
+        return jax.block_until_ready(self.compiled()(*arguments))
+
+    def compiled(self) -> Compiled:
+        """Waits for the compiler."""
+        if (stored := self._stored) is not None:
+            return stored
         assert self._built is not None
         if self._built.exception() is not None:
             _kernels.pop(self._key, None)  # so that a later sweep tries again
-        return jax.block_until_ready(self._built.result()(*arguments))
+        return self._built.result()
+
+    def memory(self) -> int:
+        """The bytes that a call needs on each device, as the compiler reports them."""
+        if self._memory is None:
+            self._memory = _memory_of(self.compiled())
+        return self._memory
 
     def _build(self) -> Lowered:
         # A kernel that comes out of JAX's own cache lacks its code when it is stored again.
@@ -121,8 +134,15 @@ class Kernel:
         with progress.compiling(), _unseen_by_jax_cache():
             is_cpu = self._devices[0].platform == "cpu"
             compiled = lowered.compile(known_options(self._tier) if is_cpu else {})
-        kernel_cache.store(self._key, self._devices, compiled)
+        kernel_cache.store(self._key, self._devices, compiled, _memory_of(compiled))
         return compiled
+
+
+def _memory_of(compiled: Compiled) -> int:
+    """Arguments and results count twice, since a padded and an unpadded copy live side by side."""
+    if (used := compiled.memory_analysis()) is None:
+        return 0
+    return 2 * (used.argument_size_in_bytes + used.output_size_in_bytes) + used.temp_size_in_bytes
 
 
 def known_options(tier: Tier) -> dict[str, Any]:

@@ -63,8 +63,8 @@ def _usual_folder() -> Path:
     return next(filter(Path.is_absolute, choices), None) or Path.home() / ".cache" / "jaxcontract"
 
 
-def load(key: str, devices: Sequence["Device"]) -> "Compiled | None":
-    """The stored kernel, or None."""
+def load(key: str, devices: Sequence["Device"]) -> "tuple[Compiled, int] | None":
+    """The stored kernel and the bytes of memory that a call needs, or None."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with suppress(Exception):
@@ -72,21 +72,22 @@ def load(key: str, devices: Sequence["Device"]) -> "Compiled | None":
         # zlib's checksum turns a damaged file into an error before any of it is run.
         stored_name, _, data = zlib.decompress(path.read_bytes()).partition(b"\0")
         if stored_name == name:
-            code, inputs, outputs = pickle.loads(data)
+            code, inputs, outputs, memory = pickle.loads(data)
             kernel = deserialize_and_load(code, inputs, outputs, devices[0].client, list(devices))
             with suppress(OSError):
                 path.touch()
-            return kernel
+            return kernel, memory
     return None
 
 
-def store(key: str, devices: Sequence["Device"], kernel: "Compiled") -> None:
+def store(key: str, devices: Sequence["Device"], kernel: "Compiled", memory: int) -> None:
     from jax.experimental.serialize_executable import serialize
 
     with suppress(Exception):
         path, name = _place(key, devices)
+        data = pickle.dumps((*serialize(kernel), memory))
         with write_atomically(path) as stream:
-            stream.write(zlib.compress(name + b"\0" + pickle.dumps(serialize(kernel)), 1))
+            stream.write(zlib.compress(name + b"\0" + data, 1))
         _trim(path.parent)
 
 

@@ -91,3 +91,8 @@ def smooth(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
     if not isinstance(first.rule, March):
         return general
     return [*(Pass(first.rule, n, most_error=_SMOOTH_ERROR) for n in _SMOOTH_CELLS), *general]
+
+
+def general_only(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
+    """One pass with all the general solver's effort, as a reference for the quicker ones."""
+    return [Pass(rule, ATTEMPTS, refines_fees=True)]

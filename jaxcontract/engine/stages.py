@@ -1,7 +1,8 @@
 """The three stages of solving, and the kernels that apply a stage to many rows.
 
-The stages are apart so that each is compiled once: every family that turns into another shares
-the last two, and every policy the first two.
+On a CPU the stages are apart, so that each is compiled once: every family that turns into another
+shares the last two, and every policy the first two. On a GPU they are one kernel, so that nothing
+is copied between them.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
 from jax.stages import Lowered
 from numpy.typing import DTypeLike
 
 from jaxcontract.engine.backend import Shape
 from jaxcontract.engine.compiler import Kernel
 from jaxcontract.engine.markets import with_default_bounds
+from jaxcontract.engine.transfers import BY_COLUMN, BY_ROW, on_each_device
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.solve import apply_rule
@@ -28,30 +30,57 @@ from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import PyTree, Structure, columns, pytree, static
 
 
+class Packing(NamedTuple):
+    """How a record lies in the lines of one array, which has a column for each of its rows."""
+
+    structure: Structure
+    widths: tuple[int, ...]
+    """How many lines each of the record's arrays takes. One line is a number for each row."""
+
+    @classmethod
+    def of_numbers(cls, structure: Structure) -> Self:
+        return cls(structure, (1,) * structure.num_leaves)
+
+    def unpack(self, lines: Array) -> PyTree:
+        ends = np.cumsum(self.widths)
+        return self.structure.unflatten(
+            lines[end - 1] if width == 1 else lines[end - width : end].T
+            for end, width in zip(ends, self.widths, strict=True)
+        )
+
+
 @pytree
 class Packed:
     """A record of equally long arrays as the lines of one, which is far cheaper to pass around."""
 
     lines: Any
-    structure: Structure = static()
+    packing: Packing = static()
 
     @classmethod
     def of(cls, record: PyTree, dtype: DTypeLike) -> Self:
+        """From a record whose arrays have one number for each row."""
         leaves, structure = jax.tree.flatten(record)
         lines = jnp.stack([leaf.ravel().astype(dtype) for leaf in leaves])
-        return cls(lines=lines, structure=structure)
+        return cls(lines=lines, packing=Packing.of_numbers(structure))
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[PyTree]) -> Self:
+        """From a record for each row, of numbers and of NumPy's arrays with one axis."""
+        leaves, structure = jax.tree.flatten(rows[0])
+        lines = np.column_stack([np.hstack(jax.tree.leaves(row)) for row in rows])
+        return cls(lines=lines, packing=Packing(structure, tuple(map(np.size, leaves))))
 
     def unpacked(self) -> PyTree:
-        return self.structure.unflatten(list(self.lines))
+        return self.packing.unpack(self.lines)
 
 
 class Found(NamedTuple):
     """What a stage finds for its rows."""
 
-    record: Packed
-    """The input of the next stage. After the last stage it is empty."""
     columns: dict[str, Any]
     """Results by their names, with the rows along the first axis."""
+    record: Packed | None = None
+    """The input of the next stage, if there is one."""
 
 
 class Stage(NamedTuple):
@@ -70,7 +99,7 @@ def prepare(scheduled_family: str, given: Market) -> Found:
     market, status = bounded.prepared()
     market = replace(market, scheduled=market.scheduled.canonical())
     bounds = {"scheduled_low": bounded.scheduled.low, "scheduled_high": bounded.scheduled.high}
-    return Found(Packed.of(market, float), {"status": status, **bounds})
+    return Found({"status": status, **bounds}, Packed.of(market, float))
 
 
 def pose(dtype: str, prepared: Market) -> Found:
@@ -80,7 +109,7 @@ def pose(dtype: str, prepared: Market) -> Found:
     if market.r.dtype != prepared.r.dtype:  # float32 can round a row into an invalid one
         market, status = market.prepared()
         is_held = status == Status.OK
-    return Found(Packed.of(together(Problem.of(columns(market))), dtype), {"is_held": is_held})
+    return Found({"is_held": is_held}, Packed.of(together(Problem.of(columns(market))), dtype))
 
 
 def solve(
@@ -96,57 +125,74 @@ def solve(
     rule = jax.tree.map(lambda field: jnp.full(problem.total.shape, field), rule)
     answers = apply_rule(problem, rule, types, Effort(attempts, refines_fees, is_cpu))
     answers.pop("xi", None)  # it follows from the bounds
-    return Found(Packed(lines=None, structure=None), answers)
+    return Found(answers)
+
+
+def all_stages(
+    scheduled_family: str, dtype: str, types: int | None, given: Market, *effort: Any
+) -> Found:
+    """From markets as they were given to their answers. `effort` is as for `solve`.
+
+    A row that `is_refused` is invalid, or beyond this precision, so no further pass can help it.
+    """
+    facts, markets = prepare(scheduled_family, given)
+    assert markets is not None
+    posed, problems = pose(dtype, markets.unpacked())
+    assert problems is not None
+    answers = solve(types, False, problems.unpacked(), *effort).columns
+
+    is_valid = facts["status"] == Status.OK
+    is_refused = ~(is_valid & posed["is_held"])
+    status = jnp.where(is_refused, np.int8(Status.INACCURATE), answers.pop("status"))
+    answers = {name: jnp.where(is_refused, jnp.nan, each.T).T for name, each in answers.items()}
+    status = jnp.where(is_valid, status, facts["status"])
+    return Found(answers | facts | {"status": status, "is_refused": is_refused})
 
 
 def kernel_for(
-    stage: Stage, record: Structure, shared: PyTree, shape: Shape, devices: Sequence[Device]
+    stage: Stage, packing: Packing, shared: PyTree, shape: Shape, devices: Sequence[Device]
 ) -> Kernel:
-    """Its arguments are a count of tiles, the lines of a `record`, and a tuple like `shared`."""
+    """Its arguments are a count of tiles, the lines of a record, and a tuple like `shared`."""
 
     def lower(name: str) -> Lowered:
-        program = partial(_in_tiles, stage, record, shape)
-        mesh, whole = Mesh(np.array(devices), "x"), PartitionSpec()
-        places = whole, PartitionSpec(None, "x"), whole
-        if len(devices) > 1:
-            dealt = Found(places[1], PartitionSpec("x"))  # type: ignore[arg-type]
-            program = partial(
-                jax.shard_map(program, mesh=mesh, in_specs=places, out_specs=dealt, check_vma=False)
-            )
-        program.__name__ = name  # type: ignore[attr-defined]
-        rows = shape.rows * len(devices)
-        lines = jax.ShapeDtypeStruct((record.num_leaves, rows), stage.dtype)
-        jitted = jax.jit(program, in_shardings=[NamedSharding(mesh, place) for place in places])
-        return jitted.lower(np.int32(0), lines, shared)
+        lines = jax.ShapeDtypeStruct((sum(packing.widths), shape.rows * len(devices)), stage.dtype)
+        program = on_each_device(
+            partial(_in_tiles, stage, packing, shape),
+            name,
+            devices,
+            arguments=(PartitionSpec(), BY_COLUMN, PartitionSpec()),
+            results=Found(BY_ROW, BY_COLUMN),  # type: ignore[arg-type]
+        )
+        return program.lower(np.int32(0), lines, shared)
 
-    key = _key(stage, record, jax.tree.structure(shared), shape)
+    key = _key(stage, packing, jax.tree.structure(shared), shape)
     return Kernel.get(key, lower, devices, shape.tier)
 
 
 @cache
-def _key(stage: Stage, record: Structure, shared: Structure, shape: Shape) -> str:
+def _key(stage: Stage, packing: Packing, shared: Structure, shape: Shape) -> str:
     sizes = shape.tile_rows, shape.tiles
-    return f"{stage.function.__name__} {stage.fixed} {stage.dtype} {record} {shared} {sizes}"
+    return f"{stage.function.__name__} {stage.fixed} {stage.dtype} {packing} {shared} {sizes}"
 
 
 def _in_tiles(
-    stage: Stage, record: Structure, shape: Shape, count: Array, lines: Array, shared: PyTree
+    stage: Stage, packing: Packing, shape: Shape, count: Array, lines: Array, shared: PyTree
 ) -> Found:
     """The stage for the first `count` tiles of these lines, and zeros for the others."""
 
     @jax.jit  # traced once, for its shapes and for the loop
     def one(index: Array) -> Found:
         tile = lax.dynamic_slice_in_dim(lines, index * shape.tile_rows, shape.tile_rows, axis=1)
-        return stage.function(*stage.fixed, record.unflatten(list(tile)), *shared)
+        return stage.function(*stage.fixed, packing.unpack(tile), *shared)
 
     if shape.tiles == 1:
         return one(0)
 
     def along_rows(function: Callable[..., Array], *results: Found) -> Found:
-        records, named = zip(*results, strict=True)
+        named, records = zip(*results, strict=True)
         return Found(
-            jax.tree.map(partial(function, axis=1), *records),
             jax.tree.map(partial(function, axis=0), *named),
+            jax.tree.map(partial(function, axis=1), *records),
         )
 
     def blank(tile: Array, axis: int) -> Array:

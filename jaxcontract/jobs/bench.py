@@ -19,7 +19,6 @@ import pyarrow as pa
 
 from jaxcontract._version import __version__
 from jaxcontract.jobs.runners.choose import Venue
-from jaxcontract.jobs.runners.runner import parts_at_once
 from jaxcontract.jobs.sweep import SweepJob
 from jaxcontract.model.terms import DEFAULT_TYPES, ITEMS, TOLERANCES
 from jaxcontract.results.results import Results
@@ -86,6 +85,11 @@ class BenchReport:
     types: int
     measurements: tuple[Measurement, ...]
     """By precision, then by rising batch size."""
+
+    @property
+    def work(self) -> str:
+        """What was worked out for each row, in words."""
+        return f"Menus of {self.types} types" if self.menus else "Profits only"
 
 
 def measure(
@@ -220,17 +224,18 @@ def _timed(job: SweepJob) -> tuple[Measurement, pa.Table]:
 
 
 def _write(results: Results) -> float:
-    """The seconds that it takes to encode and write the parts, on as many threads as in a sweep."""
+    """The seconds that it takes to encode and write the parts, with all cores free, as on a GPU."""
 
     def write(part: int, table: pa.Table) -> None:
         path = Path(folder, f"{part}.parquet")
-        with write_atomically(path) as stream:
-            stream.write(encode(table, Stamp(fingerprint="", part=part, counts={}, engine="")).data)
+        stamp = Stamp(fingerprint="", part=part, counts={}, engine="")
+        with write_atomically(path, is_cached=False) as stream:
+            stream.write(encode(table, table.schema, stamp).data)
         path.unlink()  # a temporary folder may have little room
 
     with (
         tempfile.TemporaryDirectory(prefix="jaxcontract-") as folder,
-        ThreadPoolExecutor(parts_at_once(usable_cores())) as pool,
+        ThreadPoolExecutor(usable_cores()) as pool,
     ):
         start = time.perf_counter()
         list(pool.map(write, itertools.count(), results.batches()))

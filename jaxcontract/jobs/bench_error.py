@@ -1,6 +1,5 @@
 """The true error of some rows of a benchmark, found by the general solver in float64."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +8,8 @@ import pyarrow.compute as pc
 
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.engine import Engine
-from jaxcontract.engine.passes import Onset, Pass
+from jaxcontract.engine.passes import general_only
 from jaxcontract.jobs.audit_rows import answers_in, settings_in
-from jaxcontract.model.policies.rule import Rule
-from jaxcontract.model.solve import ATTEMPTS
 from jaxcontract.model.terms import FINITE_MENU, PROFITS, Status
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import WORDS
@@ -27,7 +24,7 @@ def worst_error(rows: pa.Table, options: Options, device: str | None) -> float |
     if not len(rows):
         return None
     block, found = settings_in(rows), answers_in(rows)
-    truth = Engine(options, choose_backend(options, device=device), _general).solve(block)
+    truth = Engine(options, choose_backend(options, device=device), general_only).solve(block)
 
     ends = Options(menus=True, types=2)
     centralized = {**block.words, "policy": np.array(WORDS["policy"].index("centralized"), np.int8)}
@@ -40,8 +37,3 @@ def worst_error(rows: pa.Table, options: Options, device: str | None) -> float |
     gaps = np.column_stack([np.abs(found[name] - truth[name]) for name in names]).max(axis=1)
     errors = (gaps / scale)[truth["status"] == Status.OK]
     return float(errors.max()) if errors.size else None
-
-
-def _general(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
-    """One pass with all the general solver's effort, and no march before it."""
-    return [Pass(rule, ATTEMPTS, refines_fees=True)]

@@ -23,7 +23,7 @@ from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.load import Source, load_settings
 from jaxcontract.settings.options import Options, check_in_memory, check_options
 from jaxcontract.settings.product import Settings
-from jaxcontract.store.columns import count_statuses, result_table
+from jaxcontract.store.columns import coded_schema, count_statuses, result_table
 from jaxcontract.store.destination import check_apart
 from jaxcontract.store.layout import Layout, Shard
 from jaxcontract.system.errors import InputError
@@ -203,4 +203,4 @@ def _solve_and_encode(
     outputs = engine.solve(block := promised())
     counts = count_statuses(outputs["status"])
     stamp = Stamp(fingerprint=fingerprint, part=part, counts=counts, engine=engine.describe())
-    return encode(result_table(block, outputs, schema), stamp)
+    return encode(result_table(block, outputs, coded_schema(schema)), schema, stamp)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcontract.system.machine import usable_cores
 from jaxcontract.system.memory import aligned_empty
+from jaxcontract.system.sharing import share
 
 if TYPE_CHECKING:
     from jax import Array
@@ -45,9 +46,7 @@ def types_of_menus(low: np.ndarray, high: np.ndarray, reservation: np.ndarray) -
 
     # One core cannot write as fast as memory can take it, so all cores get a share.
     starts = np.arange(0, rows, size)
-    own, *others = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
-    with ThreadPoolExecutor(len(others) + 1) as pool:
-        helped = pool.map(fill, others)
-        fill(own)
-        list(helped)
+    shares_of_cores = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        share(pool, fill, shares_of_cores)
     return xi

@@ -1,7 +1,8 @@
-"""Functions that change no value, but steer how XLA cuts array code into loops on a CPU.
+"""Functions that change no value, but steer how XLA cuts array code into loops.
 
-There each loop has one result, and a chain of cheap operations is repeated in every loop that
-needs it. JAX 0.10 ignores `optimization_barrier` for this.
+On a CPU each loop has one result, and a chain of cheap operations is repeated in every loop that
+needs it. JAX 0.10 ignores `optimization_barrier` there, so these functions use tricks instead. A
+GPU gets none of the tricks.
 """
 
 from functools import partial
@@ -33,12 +34,17 @@ once.defjvps(lambda tangent, _, x: tangent)
 def together(tree: Tree) -> Tree:
     """Float and Boolean arrays of one shape, computed in a single loop that shares their work.
 
-    Only a reduction can have several results, so each is taken as the larger of two copies.
-    Scalars among the arrays are left as they are.
+    On a CPU only a reduction can have several results, so each is taken as the larger of two
+    copies. On a GPU a barrier ends the loop here, before it outgrows the registers. Scalars among
+    the arrays are left as they are.
     """
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf for leaf in leaves if jnp.ndim(leaf)]
-    fused = iter(lax.platform_dependent(arrays, cpu=_larger_of_two, default=list) if arrays else ())
+    if not arrays:
+        return tree
+    fused = iter(
+        lax.platform_dependent(arrays, cpu=_larger_of_two, default=lax.optimization_barrier)
+    )
     leaves = [next(fused) if jnp.ndim(leaf) else leaf for leaf in leaves]
     return jax.tree.unflatten(structure, leaves)
 

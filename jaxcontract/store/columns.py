@@ -19,6 +19,8 @@ from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS
 from jaxcontract.tables.labels import to_arrow
 
 STATUSES = tuple(str(status) for status in Status)
+CODED = {**WORDS, "status": STATUSES}
+"""The columns of words, and the words that each may hold."""
 _TYPES = {ITEMS: pa.int64(), **dict.fromkeys(WORDS, pa.string())}
 
 
@@ -44,6 +46,12 @@ def result_table(block: Block, outputs: Outputs, schema: pa.Schema) -> pa.Table:
     return pa.Table.from_arrays([_column(field, block, outputs) for field in schema], schema=schema)
 
 
+def coded_schema(schema: pa.Schema) -> pa.Schema:
+    """With each word as its place in a dictionary, which Parquet writes eight times as fast."""
+    coded = pa.dictionary(pa.int8(), pa.string())
+    return pa.schema(each.with_type(coded) if each.name in CODED else each for each in schema)
+
+
 def label_names(columns: Sequence[str]) -> list[str]:
     """They stand between `row` and the first parameter, whatever parameters a release has."""
     return list(columns[1 : columns.index(PARAMETERS[0])])
@@ -66,10 +74,9 @@ def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
         return label if label.type == field.type else label.cast(field.type)
     if name == "row":
         return to_arrow(np.arange(block.start, block.start + block.rows, dtype=np.int64))
-    if name == "status":
-        return _words(outputs[name], STATUSES, block.rows)
-    if name in WORDS:
-        return _words(block.words[name], WORDS[name], block.rows)
+    if name in CODED:
+        codes = outputs[name] if name == "status" else block.words[name]
+        return _words(codes, CODED[name], block.rows, is_coded=pa.types.is_dictionary(field.type))
     if name in MENUS:
         return pa.FixedSizeListArray.from_arrays(to_arrow(outputs[name]), type=field.type)
     if name == ITEMS:
@@ -97,11 +104,15 @@ def _applies(name: str, block: Block) -> NDArray[np.bool_]:
     return np.array(uses).take(block.words[word])
 
 
-def _words(codes: NDArray[np.int8], choices: Sequence[str], rows: int) -> pa.Array:
-    # Plain strings, not categories, so that pandas groups, joins and compares them like any text.
+def _words(
+    codes: NDArray[np.int8], choices: Sequence[str], rows: int, *, is_coded: bool
+) -> pa.Array:
+    """Users get plain strings, so that pandas groups, joins and compares them like any text."""
     offsets = np.cumsum([0, *map(len, choices)], dtype=np.int32)
     text = pa.py_buffer("".join(choices).encode("ascii"))
     words = pa.StringArray.from_buffers(len(choices), pa.py_buffer(offsets), text)
+    if is_coded:
+        return pa.DictionaryArray.from_arrays(to_arrow(np.broadcast_to(codes, rows)), words)
     if codes.ndim and codes.min() < codes.max():
         return words.take(to_arrow(codes))
     word = choices[int(codes.flat[0])].encode("ascii")

@@ -4,6 +4,7 @@ The stamp lives in the file's own footer, so one rename commits a part and all t
 it, and shards have no shared record to fight over.
 """
 
+import base64
 import json
 import re
 import zlib
@@ -16,7 +17,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from jaxcontract.model.terms import MENUS, OUTPUTS
-from jaxcontract.settings.parameters import WORDS
+from jaxcontract.store.columns import CODED
 from jaxcontract.store.layout import Layout
 
 PART = re.compile(r"part-(?P<number>[0-9]{6,})\.parquet")
@@ -48,22 +49,30 @@ def parquet_options(schema: pa.Schema) -> dict[str, object]:
     Results never repeat, so dictionaries (the default) take eight times as long as plain numbers
     and make them larger. Settings repeat a lot, and Snappy removes that almost for free.
     """
-    words = [*WORDS, "status"]
+    words = list(CODED)
     flat = [name for name in schema.names if name not in MENUS]
     return {
         "use_dictionary": words,
         "column_encoding": {"row": "DELTA_BINARY_PACKED"},
         "compression": {name: "snappy" for name in flat if name not in OUTPUTS},
         "write_statistics": [name for name in flat if name not in words],
+        "write_batch_size": 16_384,
     }
 
 
-def encode(table: pa.Table, stamp: Stamp) -> NDArray[np.uint8]:
-    """The bytes of a part. Its CRC-32 is that of the whole file with a blank in that place."""
-    sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(sink, table.schema, **parquet_options(table.schema)) as writer:
+def encode(table: pa.Table, schema: pa.Schema, stamp: Stamp) -> NDArray[np.uint8]:
+    """The bytes of a part. Its CRC-32 is that of the whole file with a blank in that place.
+
+    The table may have the `coded_schema`. Either way, readers find it with this `schema`.
+    """
+    sink, options = pa.BufferOutputStream(), parquet_options(schema)
+    footer = {
+        "ARROW:schema": base64.b64encode(schema.serialize()),
+        _KEY: json.dumps(asdict(stamp) | {"crc32": "0" * 8}),
+    }
+    with pq.ParquetWriter(sink, table.schema, store_schema=False, **options) as writer:
         writer.write_table(table)
-        writer.add_key_value_metadata({_KEY: json.dumps(asdict(stamp) | {"crc32": "0" * 8})})
+        writer.add_key_value_metadata(footer)
     data = np.frombuffer(sink.getvalue(), np.uint8)
     place = _seal_place(data.data)
     data.data[place] = _checksum(data.data, place)

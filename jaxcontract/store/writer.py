@@ -51,7 +51,7 @@ class FolderWriter:
 
     def write(self, part: int, data: NDArray[np.uint8]) -> None:
         path = self.folder / part_name(part, self.manifest.layout)
-        with _writing(self.folder), write_atomically(path) as stream:
+        with _writing(self.folder), write_atomically(path, is_cached=False) as stream:
             stream.write(data.data)
 
 

@@ -41,10 +41,12 @@ def write_output(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def write_atomically(path: Path) -> Iterator[BinaryIO]:
+def write_atomically(path: Path, *, is_cached: bool = True) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` once all of it is on the disk.
 
-    The new file has the owner and permissions of the one that it replaces.
+    The new file has the owner and permissions of the one that it replaces. Unless it `is_cached`,
+    the system is told to keep no copy in memory. The next file then reuses that memory, which on a
+    virtual machine is several times as fast as taking more.
     """
     draft = path.with_name(f".{path.name[:_LONGEST_DRAFT_NAME]}.{os.urandom(4).hex()}.tmp")
     is_replacement = path.is_file()
@@ -57,6 +59,9 @@ def write_atomically(path: Path) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())  # network file systems report a full disk only here
+            if not is_cached and hasattr(os, "posix_fadvise"):
+                with suppress(OSError):
+                    os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         draft.replace(path)
     finally:
         with suppress(OSError):

@@ -133,7 +133,7 @@ def test_only_our_own_old_kernels_and_drafts_are_trimmed(cache, monkeypatch):
         os.utime(path, (0, 0))
     monkeypatch.setenv("JAXCONTRACT_CACHE", str(cache))
     monkeypatch.setattr(kernel_cache, "_MOST_FILES", 1)
-    kernel_cache.store("new", jax.devices(), jax.jit(lambda x: x).lower(1.0).compile())
+    kernel_cache.store("new", jax.devices(), jax.jit(lambda x: x).lower(1.0).compile(), 0)
     assert set(cache.iterdir()) == {*theirs, kernel_cache._place("new", jax.devices())[0]}
 
 

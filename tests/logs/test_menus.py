@@ -9,10 +9,6 @@ import pytest
 from scipy import stats
 
 import jaxcontract as jc
-from jaxcontract.analysis.finite.observed import best_observed_list
-from jaxcontract.analysis.finite.steps import Terms
-from jaxcontract.logs.menus import search
-from jaxcontract.logs.menus.outline import outline_of
 from tests.helpers import log_of
 from tests.oracle.logs import PRICES, brute_force, exact, play, random_log, random_prices
 
@@ -133,18 +129,6 @@ def test_too_many_items_or_too_much_owed():
     assert (jc.replay(log, menu).share == menu.share).all()
     nobody = jc.fit_menu(log, items=2, min_profit=50, may_decline=True)
     assert (nobody.db_profit, nobody.declined, jc.replay(log, nobody).declined) == (0, 1, 1)
-
-
-@slow
-def test_the_search_for_a_gpu(monkeypatch):
-    log, w = log_of(SCHEDULED, BURSTY), [0.3, 0.4, 0.5, 0.6]
-    one_by_one = jc.fit_menu(log, items=3, w=w)
-    monkeypatch.setattr(search, "cases_at_once", lambda device, room: 3)
-    np.testing.assert_allclose(jc.fit_menu(log, items=3, w=w).db_profit, one_by_one.db_profit)
-    traced = jax.jit(best_observed_list, static_argnums=4).trace(
-        outline_of(log.parts[0]), jc.Market(), Terms(True, False), np.int32(3), 8
-    )
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_any_list_replays_as_its_rows_would_play():

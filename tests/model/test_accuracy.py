@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
+from jaxcontract.engine.passes import quickest
 from jaxcontract.jobs.audit import audit
 from jaxcontract.settings.options import Options
 from tests import agreement, oracle
@@ -140,6 +141,6 @@ def test_what_floats_cannot_hold_is_never_ok():
 def test_exponential_bursts_by_their_closed_form_alone(rows):
     table = agreement.wide_contracts(rows, 7).assign(bursty_family="chi_square", bursty_df=2.0)
     table["bursty_scale"] = 10 ** np.random.default_rng(7).uniform(-1, 3, rows)
-    found = agreement.solved(table, Options(menus=True), lambda passes: passes[:2])
+    found = agreement.solved(table, Options(menus=True), lambda *kind: quickest(*kind)[:2])
     is_ok = found["status"] == jc.Status.OK
     assert is_ok.mean() > 0.95 and oracle.errors(table, found)[is_ok].max(axis=None) <= 1

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
+from jaxcontract.engine.passes import general_only
 from jaxcontract.jobs.bench import workload
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.rule import Effort
@@ -19,8 +20,8 @@ MENUS = Options(menus=True)
 
 
 def marched(table, cells, options=MENUS):
-    def one_march(passes):
-        return [each._replace(attempts=cells) for each in agreement.marches(passes)[:1]]
+    def one_march(*kind):
+        return [each._replace(attempts=cells) for each in agreement.marches(*kind)[:1]]
 
     return agreement.solved(table, options, one_march)
 
@@ -28,7 +29,7 @@ def marched(table, cells, options=MENUS):
 @pytest.fixture(scope="module")
 def wide():
     table = agreement.wide_contracts(500, seed=1)
-    return table, agreement.solved(table, MENUS, agreement.general)
+    return table, agreement.solved(table, MENUS, general_only)
 
 
 @pytest.mark.parametrize("menus", [False, True])
@@ -55,7 +56,7 @@ def test_a_cell_whose_two_rules_agree_by_chance_is_doubted():
     table = oracle.wide_settings(4000, seed=10_000).iloc[[1336] * 201].reset_index(drop=True)
     table["bursty_scale"] *= 1 + np.linspace(-1e-3, 1e-3, 201)
     options = Options()
-    truth, found = agreement.solved(table, options, agreement.general), marched(table, 48, options)
+    truth, found = agreement.solved(table, options, general_only), marched(table, 48, options)
     is_wrong = agreement.gaps(table, found, truth)[0] > 1
     assert is_wrong.any() and (found["status"][is_wrong] == jc.Status.INACCURATE).all()
 
@@ -82,7 +83,7 @@ def far_tops(most, rows=600):
 @pytest.mark.parametrize(("dtype", "most"), [("float64", 37.6), ("float32", 13.3)])
 def test_a_cutoff_far_out_in_the_tail_is_right_or_handed_on(dtype, most):
     table = far_tops(most)
-    truth = agreement.solved(table, Options(), agreement.general)
+    truth = agreement.solved(table, Options(), general_only)
     found = agreement.solved(table, Options(dtype=dtype), agreement.marches)
     is_ok = (found["status"] == jc.Status.OK) & (truth["status"] == jc.Status.OK)
     assert is_ok.any() and np.maximum(*agreement.gaps(table, found, truth, dtype))[is_ok].max() <= 1

@@ -66,7 +66,7 @@ def _cuts(outline: Outline, found: Steps, count: int) -> Array:
     places, last = jnp.arange(TYPES), (outline.above > 0).sum()
     coarseness = jnp.minimum(places & -places, 64)
     distance = jnp.abs(places[:, None] - found.first[None]).min(axis=1)
-    rank = jnp.where(outline.is_landmark | (places == last), jnp.inf, coarseness / distance)
+    rank = jnp.where((outline.is_landmark > 0) | (places == last), jnp.inf, coarseness / distance)
     return lax.top_k(jnp.where(places > last, -1, rank), count)[1]
 
 

@@ -23,8 +23,8 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from jaxcontract._version import __version__
-from jaxcontract.jobs.runners.runner import Answer, Order, Task, parts_at_once
-from jaxcontract.jobs.runners.worker import check_device, entry_point, run_task
+from jaxcontract.jobs.runners.runner import Answer, Order, Task, check_device, parts_at_once
+from jaxcontract.jobs.runners.worker import entry_point, run_task
 from jaxcontract.system.errors import InputError, JaxcontractError, JobError
 
 CONNECT_SECONDS = 10
@@ -124,7 +124,8 @@ class ClusterRunner:
         that arrived in twice that time are work enough to make it ask for twice as many.
         """
         with _explained():
-            busy = 2 + sum(map(parts_at_once, self.client.nthreads().values()))
+            threads = self.client.nthreads().values()
+        busy = 2 + sum(parts_at_once(each, has_gpus=self.order.device == "gpu") for each in threads)
         window = 2 * parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
         while arrivals and arrivals[0] < time.monotonic() - window:
             arrivals.popleft()

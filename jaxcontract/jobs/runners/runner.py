@@ -15,6 +15,8 @@ Answer = TypeVar("Answer")
 Task = Callable[["Engine"], Answer]
 """What an engine is to do for one part."""
 
+_MOST_PARTS = 16
+
 
 class Runner(Protocol):
     shares_memory: bool
@@ -32,10 +34,12 @@ class Runner(Protocol):
         """
 
 
-def parts_at_once(cores: int) -> int:
-    """The engine spreads one part over all cores, but one core encodes it. With this many parts
-    under way, the engine always has the next."""
-    return min(2 + cores // 6, 16)
+def parts_at_once(cores: int, *, has_gpus: bool) -> int:
+    """How many parts must be under way for the engine to have the next one always.
+
+    One core encodes a part. Without GPUs, most cores are busy solving the others.
+    """
+    return min(cores + 1 if has_gpus else 2 + cores // 6, _MOST_PARTS)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,13 @@ class Order:
     """The kind of device, if the user chose one."""
     sweep: bytes = field(default_factory=lambda: os.urandom(8))
     """Tells sweeps apart, so that the smaller calls after a lack of memory end with the sweep."""
+
+
+def check_device(order: Order) -> None:
+    """Raise `InputError` if this process lacks the device, or cannot use it. This starts JAX."""
+    from jaxcontract.engine.backend import choose_backend
+
+    choose_backend(order.options, device=order.device)
 
 
 @lru_cache(maxsize=8)

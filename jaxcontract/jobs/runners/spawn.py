@@ -58,10 +58,7 @@ def spawn_cluster(workers: int, device: str | None = None) -> Iterator[Client]:
         "preload": [worker.__name__],
         "silence_logs": logging.CRITICAL,
     }
-    if device == "cpu":
-        environments = [{"JAX_PLATFORMS": "cpu"}] * workers if visible_gpus() else [{}] * workers
-    else:
-        environments = worker_environments(workers, visible_gpus())
+    environments = worker_environments(workers, visible_gpus(), device)
     options["turn"] = asyncio.Lock()
     specs = {
         number: {"cls": _Nanny, "options": options | {"variables": variables}}
@@ -95,10 +92,14 @@ def _restored(*variables: str) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
+def worker_environments(
+    workers: int, gpus: list[str], device: str | None = None
+) -> list[dict[str, str]]:
     """Deal out the GPUs. Workers cannot share one, since each takes 75% of its memory."""
     if not gpus:
         return [{}] * workers
+    if device == "cpu":
+        return [{"JAX_PLATFORMS": "cpu"}] * workers
     if workers > len(gpus):
         raise InputError(
             f"Each worker needs a GPU of its own, but there are {len(gpus)} for {workers} workers. "

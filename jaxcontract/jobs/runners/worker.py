@@ -34,11 +34,6 @@ def run_task(order: Order, task: Task[Answer]) -> Answer:
         return task(engine_for(order, get_worker().state.nthreads))
 
 
-def check_device(order: Order) -> None:
-    """Raise `InputError` if this worker lacks the device."""
-    engine_for(order)
-
-
 def dask_setup(worker: Worker) -> None:
     """Ctrl-C reaches every process of a terminal. Our own workers leave it to their parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)

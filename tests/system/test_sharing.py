@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from jaxcontract.engine.sharing import share
+from jaxcontract.system.sharing import share
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])
