@@ -53,24 +53,26 @@ while sys.stdin.buffer.peek(1):
     sys.stdout.flush()
 """
 _LISTER = """
-import pickle, sys
+import pickle, sys, time, types
 import jax, numpy as np, jaxcontract as jc
 jax.config.update("jax_enable_x64", True)
 
 while sys.stdin.buffer.peek(1):
-    path, is_sweep = pickle.load(sys.stdin.buffer)
+    path, work = pickle.load(sys.stdin.buffer)
     table = pickle.load(open(path, "rb"))
-    if is_sweep:
-        profits = jc.sweep(table, progress=False).to_pandas()["db_profit"]
+    market = jc.Market.from_table(table.drop(columns=["policy", "items"], errors="ignore"))
+    start = time.perf_counter()
+    if work == "sweep":
+        found = jc.sweep(table, progress=False).to_pandas()
+    elif work == "evaluate":
+        menu = types.SimpleNamespace(reservation=[15, 40, 55, 70], fee=[4, 11, 14, 15.5])
+        found = jc.evaluate(market, menu)
     else:
-        given = {name: column.to_numpy() for name, column in table.items()}
-        market = jc.Market(
-            **{name: given[name] for name in "rswc" if name in given},
-            scheduled=jc.TruncatedNormal(mean=given["scheduled_mean"], std=given["scheduled_std"]),
-            bursty=jc.ChiSquare(df=given["bursty_df"]),
-        )
-        profits = jc.finite_menu(market, items=int(given["items"][0])).db_profit
-    pickle.dump(np.array(profits), sys.stdout.buffer)
+        found = jc.finite_menu(market, items=int(table["items"][0]))
+    profits, seconds = np.array(found.db_profit), time.perf_counter() - start
+    np.save(f"{path} {work} {jc.__version__}.npy", profits)
+    counts = {"ok": int(np.isin(np.asarray(found.status).astype(str), ["0", "ok"]).sum())}
+    pickle.dump((seconds, counts), sys.stdout.buffer)
     sys.stdout.flush()
 """
 _PROFIT = """
@@ -205,28 +207,29 @@ def cores() -> None:
 
 
 def lists(commit: str) -> None:
-    print(f"Warm price lists, times the speed of finite_menu in {commit}")
+    print(f"Warm price lists, times the speed of {commit}")
     with (
         checkout(commit) as earlier,
         _sweeper(ROOT, _LISTER) as now,
         _sweeper(earlier, _LISTER) as then,
     ):
-        for items, rows in ((3, 200), (16, 48)):
+        for items, rows in ((3, 256), (16, 128)):
             table = workload(rows, 3, mixed=True).assign(policy="finite_menu", items=items)
-            table.to_pickle(path := earlier / "lists.pickle")
-            runs = {
-                "then": partial(then, path, False),
-                "in a sweep": partial(now, path, True),
-                "by finite_menu": partial(now, path, False),
-            }
-            times = race(runs, rounds=2)
-            old = times.pop("then")
-            for name, new in times.items():
-                detail = (
-                    f"{1e3 * new.seconds / rows:.1f} ms against {1e3 * old.seconds / rows:.0f}, "
+            table.to_pickle(path := earlier / f"{items} items")
+            for work in ("sweep", "finite_menu"):
+                _duel(
+                    [partial(each, path, work) for each in (now, then)],
+                    f"{items} items by {work}",
+                    rows,
                 )
-                detail += f"worst profit {(new.answer / old.answer).min():.6f} of its"
-                report(f"{items} items {name}", old.seconds / new.seconds, detail)
+            profits = np.array([np.load(each) for each in earlier.glob(f"{path.name} *.npy")])
+            report(
+                "  the worst of their profits, in % of the best",
+                100 * (profits / profits.max(0)).min(),
+            )
+        workload(rows := 65_536, 3, mixed=True).to_pickle(path := earlier / "markets")
+        runs = [partial(now, path, "evaluate"), partial(then, path, "sweep")]
+        _duel(runs, "evaluating 4 items, against a sweep of contracts", rows)
 
 
 def first(commit: str) -> None:

@@ -63,7 +63,7 @@ def draw_page(name: str, *pictures: str) -> None:
 if __name__ == "__main__":
     draw_page("tutorial", "spread", "menu")
     draw_page("logs", "fit", "holdout", "list")
-    draw_page("recipes", "regimes", "elasticities", "prices")
+    draw_page("recipes", "regimes", "elasticities", "prices", "belief")
     draw_profit()
     draw_cutoff()
     for number, _, paper_figure in draw_figures():

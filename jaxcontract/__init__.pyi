@@ -1,8 +1,8 @@
 from ._version import __version__ as __version__
-from .analysis.finite_menu import FiniteMenu as FiniteMenu
 from .analysis.pool import Pool as Pool
 from .analysis.simulate import Simulation as Simulation
 from .analysis.verify import Verification as Verification
+from .api.price_lists import evaluate as evaluate
 from .api.price_lists import finite_menu as finite_menu
 from .api.process import pool as pool
 from .api.process import simulate as simulate
@@ -16,6 +16,8 @@ from .demand.rayleigh import Rayleigh as Rayleigh
 from .demand.truncated_normal import TruncatedNormal as TruncatedNormal
 from .demand.uniform import Uniform as Uniform
 from .jobs.sweep import sweep as sweep
+from .lists.results import Evaluation as Evaluation
+from .lists.results import FiniteMenu as FiniteMenu
 from .logs.fitting.fit import Fit as Fit
 from .logs.fitting.fit import fit as fit
 from .logs.log import Log as Log

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.analysis.pool import pool_items
+from jaxcontract.demand.bursty import served_by
+from jaxcontract.lists.offer import Offer
+from jaxcontract.lists.record import tie_in
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.policies.rule import Rule
-from jaxcontract.model.profits import Usage, device_value, network_profit, usage
+from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
-from jaxcontract.model.terms import DEFAULT_TYPES, PROFITS, Status
-from jaxcontract.numerics.elementary import eps
+from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, PROFITS, Status
 from jaxcontract.numerics.pytree import aligned, pytree, static
 
 _DEVICES_AT_ONCE = 1024
@@ -43,7 +44,7 @@ class Simulation(Described):
     """What pooling added to the database's profit and the network's."""
     pooling_gain_se: Array
     expected_db_profit: Array
-    """The solver's expectation, without pooling."""
+    """The solver's expectation, or for a `menu` that of `evaluate`, without pooling."""
     expected_wsd_profit: Array
     expected_network_profit: Array
     unused_share: Array
@@ -77,14 +78,21 @@ class _Moments(NamedTuple):
 def play_markets(
     market: Market,
     cost: Array,
-    menu: FiniteMenu | None,
+    menu: Answers | None,
     rule: Rule,
     key: Array,
     periods: Array,
     design: Design,
 ) -> Answers:
-    """The fields of a `Simulation`. `cost` is that of a shortfall."""
-    own_shape, (market, cost) = market.shape, aligned((market, cost))
+    """The fields of a `Simulation`. `cost` is the price of a shortfall.
+
+    A `menu` has a price list's items in the order of an `Offer`, its `tie`, and the profits and
+    status that `evaluate` gives it.
+    """
+    own_shape, (market, cost) = (
+        market.shape if menu is None else menu["status"].shape,
+        aligned((market, cost)),
+    )
     shape = jnp.broadcast_shapes(own_shape, cost.shape)
 
     def rows(leaf: Array, tail: tuple[int, ...] = ()) -> Array:
@@ -101,7 +109,7 @@ def play_markets(
 def _one_market(
     market: Market,
     cost: Array,
-    menu: FiniteMenu | None,
+    menu: Answers | None,
     rule: Rule,
     key: Array,
     periods: Array,
@@ -146,7 +154,7 @@ def _one_market(
 def _play(
     given: Market,
     cost: Array,
-    menu: FiniteMenu | None,
+    menu: Answers | None,
     rule: Rule,
     key: Array,
     periods: int,
@@ -192,7 +200,7 @@ def _play(
 def _take_items(
     given: Market,
     market: Market,
-    menu: FiniteMenu | None,
+    menu: Answers | None,
     rule: Rule,
     xi: Array,
     devices_choose: bool,
@@ -203,25 +211,26 @@ def _take_items(
         listed = [even_types(low, high, DEFAULT_TYPES)] * devices_choose
         found = answer_at(given, rule, jnp.hstack([xi[None], *listed]))
     else:
-        found = vars(menu)
+        found = menu
     solved = {name: found[name][0] for name in (*PROFITS, "status")}
     if not devices_choose:
         return found["reservation"][0], found["fee"][0], solved
 
     def on_offer(values: Array) -> Array:
-        """A continuous menu always offers the drawn type's exact item."""
-        own, common = jnp.split(values[0], [len(xi) * (menu is None)])
-        common = jnp.broadcast_to(common, (len(xi), len(common)))
-        return common if menu is not None else jnp.column_stack([own, common])
+        """A line for each item. A continuous menu always offers the drawn type's exact one."""
+        if menu is not None:
+            return values.T
+        own, common = jnp.split(values[0], [len(xi)])
+        return jnp.vstack([own, jnp.broadcast_to(common[:, None], (len(common), len(xi)))])
 
-    reservation, fee = on_offer(found["reservation"]), on_offer(found["fee"])
-    used = usage(market.bursty.law(), xi[:, None], reservation - xi[:, None])
-    profit = device_value(market, rule.db_bears_risk, used) - fee
-    rounding = 4 * eps(xi) * (market.r * reservation.max() + jnp.abs(market.min_profit))
-    is_best = profit >= profit.max(1, keepdims=True) - rounding
-    choice = jnp.argmax(jnp.where(is_best, reservation, -jnp.inf), axis=1, keepdims=True)
-    reservation, fee = (jnp.take_along_axis(each, choice, 1)[:, 0] for each in (reservation, fee))
-    if menu is not None and menu.may_decline:
-        accepts = profit.max(1) >= market.min_profit - rounding
-        reservation, fee = (jnp.where(accepts, each, 0) for each in (reservation, fee))
+    tie = tie_in(xi.dtype) if menu is None else menu["tie"][0]
+    reservations, fees = (on_offer(found[name]) for name in MENUS)
+    offer = Offer(reservations, fees, tie, market, rule.db_bears_risk)
+    choice = offer.favourite(xi[None], served_by(market.bursty.law(), offer.reservation - xi[None]))
+    if menu is None:  # its fees leave every type `min_profit`, if only within their tolerance
+        choice = jnp.maximum(choice, 0)
+    is_taken = jnp.arange(len(offer.fee))[:, None] == choice[None]
+    reservation, fee = (
+        jnp.where(is_taken, each, 0).sum(0) for each in (offer.reservation, offer.fee)
+    )
     return reservation, fee, solved

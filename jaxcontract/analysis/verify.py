@@ -25,9 +25,9 @@ from jaxcontract.analysis.checks.totals import (
     price_list_totals,
     profit_tolerance,
 )
-from jaxcontract.analysis.finite.steps import Terms
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
+from jaxcontract.lists.steps import Terms
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import newsvendor
@@ -36,7 +36,7 @@ from jaxcontract.model.terms import TOLERANCES, Status
 from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree, is_concrete, pytree
 
 if TYPE_CHECKING:
-    from jaxcontract.analysis.finite_menu import FiniteMenu
+    from jaxcontract.lists.results import FiniteMenu
 
 LEFT_OUT: PyTree = None
 """In place of a demand that a stage does not need, so that all families share its compiled code."""

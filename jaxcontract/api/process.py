@@ -1,65 +1,78 @@
 """`simulate` and `pool`."""
 
 from numbers import Integral
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.analysis.pool import Pool, pool_items
 from jaxcontract.analysis.simulate import Design, Simulation, play_markets
 from jaxcontract.api.plain import accepted, call
+from jaxcontract.api.price_lists import evaluate_list, list_on_offer, numpy_for
 from jaxcontract.api.solving import item
+from jaxcontract.lists.record import PriceList, tie_in
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.catalog import rule_for
-from jaxcontract.model.terms import CONTRACTS, POOLING_RULES, SIMULATION_SIZES
+from jaxcontract.model.terms import CONTRACTS, MENUS, POOLING_RULES, PROFITS, SIMULATION_SIZES
 from jaxcontract.numerics.pytree import Real, as_arrays, common_shape
 from jaxcontract.system.errors import InputError, check_choice, check_count
+
+
+class _Default(str):
+    """A word that the caller did not give."""
+
+
+_NO_RISK = _Default("db")
 
 
 def simulate(
     market: Market,
     key: Array | int,
     *,
-    risk: str = "db",
+    risk: str = _NO_RISK,
     policy: str = "contract",
     periods: int = SIMULATION_SIZES["periods"][0],
     accesses: int = SIMULATION_SIZES["accesses"][0],
     devices: int = SIMULATION_SIZES["devices"][0],
     pooling: str | None = None,
     replenish_cost: Real | None = None,
-    menu: FiniteMenu | None = None,
+    menu: Any = None,
 ) -> Simulation:
     """Play the market with random demand, in bounded memory.
 
-    Under a contract or a `menu`, each device takes the item that is best for it.
+    Under a contract or a `menu`, each device takes the item that is best for it. From a `menu` it
+    takes none if that would leave it less than `min_profit`.
 
     Args:
         market: One market, or a batch of any shape. All get the same draws.
         key: A JAX random key, or a whole number as its seed.
-        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`. If it is left out,
+            a `menu` that has a risk of its own keeps that.
         policy: As in `solve`.
         periods: Reservation periods, each with new types.
         accesses: Access periods in each of those, each with new bursts.
         devices: Co-located devices.
         pooling: A rule of `pool`, if their reservations are pooled.
         replenish_cost: The price of a shortfall, with `pooling`.
-        menu: A `FiniteMenu` for this market and risk, which replaces the policy.
+        menu: Any price list that `evaluate` takes, in place of the policy.
 
     Returns:
-        A `Simulation` whose fields have the market's shape.
+        A `Simulation` whose fields have the market's shape, broadcast with the menu's.
 
     Raises:
-        InputError: A size is out of range, or the options do not go together.
+        InputError: A size is out of range, the menu is malformed, or options do not go together.
 
     Example:
         >>> played = jc.simulate(jc.Market(), 0, periods=2000)
         >>> print(abs(played.db_profit - played.expected_db_profit) < 4 * played.db_profit_se)
         True
     """
-    rule, market = rule_for(policy, risk), accepted(market)
+    if menu is not None:
+        menu, risk = list_on_offer(menu, None if risk is _NO_RISK else risk)
+    rule, market, risk = rule_for(policy, risk), accepted(market), str(risk)
     sizes = {"periods": periods, "accesses": accesses, "devices": devices}
     periods, accesses, devices = (
         check_count(name, size, *SIMULATION_SIZES[name][1:]) for name, size in sizes.items()
@@ -69,14 +82,26 @@ def simulate(
     cost = as_arrays(0.0 if replenish_cost is None else replenish_cost)
     if pooling is not None:
         _check_pooling(market, pooling, cost)
-    if menu is not None and (menu.risk, jnp.shape(menu.status)) != (risk, market.shape):
-        raise InputError("The menu was made for another risk or market. Pass those that made it.")
     if isinstance(key, Integral):
         key = jax.random.key(check_count("The seed", key, 0, 2**31 - 1))
     devices_choose = menu is not None or policy in CONTRACTS
     design = Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
-    found = call(play_markets, market, cost, menu, rule, key, periods, design=design)
+    offered = None if menu is None else _on_offer(market, menu, risk)
+    found = call(play_markets, market, cost, offered, rule, key, periods, design=design)
     return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
+
+
+def _on_offer(market: Market, menu: PriceList, risk: str) -> dict[str, Any]:
+    """A price list as `play_markets` takes it."""
+    expected = evaluate_list(market, menu, risk)
+    numpy = numpy_for(expected)
+    reservation, fee = (numpy.asarray(expected[name]) for name in MENUS)
+    order = numpy.lexsort((fee, reservation))
+    items = (numpy.take_along_axis(each, order, -1) for each in (reservation, fee))
+    tie = np.full(fee.shape[:-1], max(menu.tie, tie_in(fee.dtype)), fee.dtype)
+    return {name: expected[name] for name in (*PROFITS, "status")} | dict(
+        zip(MENUS, items, strict=True), tie=tie
+    )
 
 
 def pool(

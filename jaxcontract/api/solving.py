@@ -1,21 +1,25 @@
 """`solve` and `item`."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import jax
+import numpy as np
 
 from jaxcontract.api.plain import accepted, call, is_plain
 from jaxcontract.engine import passes
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import block_of
+from jaxcontract.lists.policy import BestList
 from jaxcontract.model.grid import types_of_menus
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.solve import Answers, from_rows, items_in_rows, solve_batch, to_rows
-from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES
+from jaxcontract.model.terms import DEFAULT_TYPES, FINITE_MENU, ITEM_COLUMNS, ITEMS, MOST_TYPES
 from jaxcontract.numerics.pytree import Real, as_arrays, common_shape, common_type
+from jaxcontract.settings.block import Outputs, allocate
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS
 from jaxcontract.system.errors import check_count
@@ -48,7 +52,9 @@ def solve(
         >>> print(solution.fee.shape, f"{solution.db_profit[1]:.2f}")
         (2, 257) 31.43
     """
-    answers = answers_for(market, risk, policy, check_count("types", types, 2, MOST_TYPES))
+    types = check_count("types", types, 2, MOST_TYPES)
+    rule_for(policy, risk)  # which refuses an unknown word
+    answers = answers_for(accepted(market), risk, policy, types)
     return Solution(**answers, risk=risk, policy=policy)
 
 
@@ -84,17 +90,38 @@ def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract"
 
 def answers_for(market: Market, risk: str, policy: str, types: int | None) -> Answers:
     """The fields of a `Solution`, from the engine if the call is plain. No `types` is no menu."""
-    rule, market = rule_for(policy, risk), accepted(market)
     if not is_plain(market):
-        return solve_batch(market, rule, types)
-    dtype, shape = common_type(market), market.shape
+        return solve_batch(market, rule_for(policy, risk), types)
+    dtype = common_type(market)
     options = Options(menus=types is not None, types=types or DEFAULT_TYPES, dtype=dtype.name)
     outputs = _engine(options).afresh().solve(block_of(market, dtype, risk=risk, policy=policy))
-    low, high = (outputs.pop(name) for name in BOUNDS)
     if options.menus:
+        low, high = (outputs[name] for name in BOUNDS)
         outputs["xi"] = types_of_menus(low, high, outputs["reservation"])
+    return in_shape(outputs, market.shape)
+
+
+def best_lists(market: Market, items: int, risk: str, may_decline: bool) -> Answers:
+    """The `OUTPUTS`, status and `ITEM_COLUMNS` of the best lists, perhaps with spare items."""
+    rule = BestList.of(items, risk, may_decline)
+    if not is_plain(market):
+        return solve_batch(market, rule, None)
+    options = Options(dtype=common_type(market).name)
+    block = block_of(market, common_type(market), risk=risk, policy=FINITE_MENU)
+    terms = {ITEMS: np.array(float(items)), "may_decline": np.array(float(may_decline))}
+    outputs = allocate(block.rows, options)
+    outputs |= {
+        name: np.empty((block.rows, rule.room), options.dtype) for name in ITEM_COLUMNS.values()
+    }
+    _engine(options).afresh().solve(replace(block, numbers={**block.numbers, **terms}), outputs)
+    return in_shape(outputs, market.shape)
+
+
+def in_shape(outputs: Outputs, shape: tuple[int, ...]) -> Answers:
+    """The engine's answers as JAX's arrays, with this shape in the place of their rows."""
+    wanted = {name: values for name, values in outputs.items() if name not in BOUNDS}
     return jax.device_put(
-        {name: values.reshape(shape + values.shape[1:]) for name, values in outputs.items()}
+        {name: each.reshape(shape + each.shape[1:]) for name, each in wanted.items()}
     )
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcontract.analysis import verify as stages
-from jaxcontract.analysis.finite.steps import Terms
-from jaxcontract.analysis.finite_menu import FiniteMenu
 from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.plain import accepted, call
+from jaxcontract.lists.results import FiniteMenu
+from jaxcontract.lists.steps import Terms
 from jaxcontract.model.market import Market
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS

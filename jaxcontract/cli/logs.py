@@ -21,18 +21,23 @@ from jaxcontract.cli.options import (
 )
 from jaxcontract.cli.pictures import save_picture
 from jaxcontract.cli.terminal import fixed_point, remark, show, show_table, writing
-from jaxcontract.model.terms import MENUS, PRICES, PROFITS
+from jaxcontract.model.terms import ADVICE, BY_ITEM, INVALID, MENUS, PRICES, PROFITS, RISKS, Status
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.progress import spinner
-from jaxcontract.system.text import cell, frame_text
+from jaxcontract.system.text import cell, frame_text, shortened
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
     from jaxcontract.logs.menus.batch import Outcomes
+    from jaxcontract.settings.product import Settings
 
 LogFile = Annotated[
     Path, typer.Argument(metavar="LOG", help="A table with a row for each period, in order.")
+]
+MenuFile = Annotated[
+    Path, typer.Argument(metavar="MENU_FILE", help="A table such as `menu --out` writes.")
 ]
 SCHEDULED, BURSTY = "The log's column of scheduled demand.", "And that of bursty demand."
 
@@ -87,7 +92,9 @@ def fit(
     if out is not None or sys.stdout.isatty():
         show(frame_text(fitted.settings if out is None else fitted.estimates))
     else:
-        _print_csv(fitted.settings)
+        import pyarrow as pa
+
+        print_csv(pa.Table.from_pandas(fitted.settings, preserve_index=False))
     is_named = scheduled_family and bursty_family
     remark(f"{rows}{'' if is_named else ' Families are chosen by least BIC.'}")
     if fitted.blocks:
@@ -104,13 +111,13 @@ def fit(
 
 def replay(
     log: LogFile,
-    menu_file: Annotated[
-        Path, typer.Argument(metavar="MENU_FILE", help="A table such as `menu --out` writes.")
-    ],
+    menu_file: MenuFile,
     scheduled: Annotated[str, option("COLUMN", SCHEDULED)],
     bursty: Annotated[str, option("COLUMN", BURSTY)],
     assignments: Assignments = None,
     by: By = None,
+    out: Annotated[Path | None, option("FILE", "Write each list's profits as a table.")] = None,
+    overwrite: Overwrite = False,
     plot: Annotated[Path | None, option("FILE", "Draw the list over the log's types.")] = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -118,14 +125,16 @@ def replay(
 ) -> None:
     """Show what a price list earns on a log.
 
-    NAME=VALUE changes the risk or a price that the list carries.
+    NAME=VALUE changes the risk or a price that the list carries. A price may be a range.
 
     \b
     Example:
       jaxcontract replay usage.csv list.csv c=0.25 --scheduled subscribers --bursty visitors
     """
     given = log_prices(assignments)
-    check_outputs({"log": log, "price list": menu_file}, {"--plot": plot})
+    check_outputs(
+        {"log": log, "price list": menu_file}, {"--plot": plot}, out=out, overwrite=overwrite
+    )
     rows = jc.read_log(
         log,
         scheduled=scheduled,
@@ -136,15 +145,40 @@ def replay(
         sheet=sheet,
     )
 
+    import numpy as np
+    import pyarrow as pa
+
+    from jaxcontract.api.price_lists import take_list
     from jaxcontract.logs.menus.batch import require_one_each
 
-    require_one_each(replayed := jc.replay(rows, menu_file, **given))
+    menu = take_list(menu_file, rows.by, rows.other_columns)
+    if len(menu.shape) > (menu.groups is not None):  # each list meets each of the prices given
+        given = {
+            name: each if name == "risk" else np.asarray(each)[..., None]
+            for name, each in given.items()
+        }
+    replayed = jc.replay(rows, menu, **given)
+    if plot is not None:
+        require_one_each(replayed)
     show_items(replayed, rows.groups)
     show()
-    show_profits({"": replayed})
+    show_profits({"": replayed}, rows.groups)
     used = replayed.to_pandas()
-    prices = (f"{name}={'/'.join(map(cell, used[name].unique()))}" for name in ("risk", *PRICES))
+    prices = (
+        f"{name}={shortened('/'.join(map(cell, used[name].unique())), 60)}"
+        for name in ("risk", *PRICES)
+    )
     remark(f"{rows} Replayed at {', '.join(prices)}.")
+    remark_left_out(replayed)
+    if out is not None:
+        from jaxcontract.results.export import export_table
+        from jaxcontract.results.list_tables import evidence
+
+        table = pa.Table.from_pandas(used, preserve_index=False)
+        export_table(
+            table, out, overwrite=overwrite, evidence=lambda: evidence({"": replayed}, rows.groups)
+        )
+        remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
 
@@ -154,7 +188,6 @@ def replay(
 def log_prices(assignments: list[str] | None) -> dict[str, Any]:
     """The risk and the prices among NAME=VALUE. A log takes the place of the other parameters."""
     from jaxcontract.settings.spec import named
-    from jaxcontract.tables.request import normalised
 
     for name in named(pairs(assignments).items()):
         if name not in ("risk", *PRICES):
@@ -162,8 +195,32 @@ def log_prices(assignments: list[str] | None) -> dict[str, Any]:
                 f"{name} does not apply to a price list on a log, whose rows are the demand. Give "
                 f"only risk, {', '.join(PRICES)}."
             )
-    spec, _ = one_market(assignments, remedy="For many, give Python's fit_menu or replay arrays.")
-    return {name: normalised(each) if name == "risk" else each for name, (each,) in spec.items()}
+    settings = price_range(assignments, "Make a list for each.")
+    block, given = settings.block(0, settings.rows), named(pairs(assignments).items())
+    prices: dict[str, Any] = {name: block.numbers[name] for name in given if name in PRICES}
+    return prices | ({"risk": RISKS[block.words["risk"].flat[0]]} if "risk" in given else {})
+
+
+def price_range(assignments: list[str] | None, remedy: str) -> "Settings":
+    """Settings in which only the prices may have several values."""
+    from jaxcontract.settings.options import Options, check_in_memory
+
+    settings = one_market(assignments, lists=tuple(PRICES), remedy=remedy)[1]
+    check_in_memory(settings.rows, Options(menus=True), "Ask for fewer prices.")
+    return settings
+
+
+def remark_left_out(found: Any) -> None:
+    """Say why some lists of a range of prices are not shown, or cannot be trusted."""
+    import numpy as np
+
+    from jaxcontract.store.columns import count_statuses
+
+    codes = np.ravel(found.status)
+    for status, count in count_statuses(codes).items():
+        if status != "ok":
+            fate = "are left out as" if Status[status] in INVALID else "are"
+            remark(f"{count:,} of {len(codes):,} lists {fate} {status}: {ADVICE[Status[status]]}.")
 
 
 def check_outputs(
@@ -186,27 +243,21 @@ def check_outputs(
 
 
 def show_items(menu: Any, groups: "pd.DataFrame", held_out: "Outcomes | None" = None) -> None:
-    from jaxcontract.logs.menus.batch import BY_ITEM
-    from jaxcontract.logs.menus.files import item_table
+    from jaxcontract.results.list_tables import item_table, varying_prices
 
-    table = item_table(menu, groups, BY_ITEM)
+    prices = varying_prices(menu, groups)
+    table = item_table(menu, groups, (*prices, *BY_ITEM))
+    table.insert(len(groups.columns) + len(prices), "item", table.pop("item"))
     if held_out is not None:
         table["held_out_share"] = item_table(held_out, groups, ["share"])["share"]
     _show_frame(table, (*MENUS, "lowest_type", "highest_type"), ("share", "held_out_share"))
 
 
-def show_profits(outcomes: Mapping[str, "Outcomes"]) -> None:
-    """Each group's rows together, under the names that they have here."""
-    import pandas as pd
+def show_profits(outcomes: Mapping[str, Any], groups: "pd.DataFrame") -> None:
+    """Each list's rows together, under the names that they have here."""
+    from jaxcontract.results.list_tables import profit_table
 
-    from jaxcontract.logs.groups import with_groups
-
-    tables = (each.to_pandas()[[*PROFITS, "declined"]] for each in outcomes.values())
-    table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-    groups = next(iter(outcomes.values())).groups
-    if len(outcomes) > 1:
-        table.insert(0, "rows", list(outcomes) * len(groups))
-    _show_frame(with_groups(groups, len(outcomes), table), PROFITS, ("declined",))
+    _show_frame(profit_table(outcomes, groups), PROFITS, ("declined",))
 
 
 def _show_frame(table: "pd.DataFrame", amounts: tuple[str, ...], shares: tuple[str, ...]) -> None:
@@ -218,10 +269,8 @@ def _show_frame(table: "pd.DataFrame", amounts: tuple[str, ...], shares: tuple[s
     show_table(list(map(cell, table)), zip(*map(texts, table), strict=True))
 
 
-def _print_csv(table: "pd.DataFrame") -> None:
-    import pyarrow as pa
-
+def print_csv(table: "pa.Table") -> None:
     from jaxcontract.results.export import write_table_csv
 
     with writing(sys.stdout):
-        write_table_csv(pa.Table.from_pandas(table, preserve_index=False), sys.stdout.buffer)
+        write_table_csv(table, sys.stdout.buffer)

@@ -17,6 +17,7 @@ import typer
 
 from jaxcontract._version import __version__
 from jaxcontract.cli.bench import bench
+from jaxcontract.cli.evaluate import evaluate
 from jaxcontract.cli.logs import fit, replay
 from jaxcontract.cli.market import simulate, solve
 from jaxcontract.cli.menu import menu
@@ -26,7 +27,20 @@ from jaxcontract.cli.sweep import sweep
 from jaxcontract.cli.terminal import remark, show
 from jaxcontract.system.errors import InputError, JaxcontractError
 
-COMMANDS = (solve, sweep, verify, export, plot, figures, simulate, fit, menu, replay, bench)
+COMMANDS = (
+    solve,
+    sweep,
+    verify,
+    export,
+    plot,
+    figures,
+    simulate,
+    fit,
+    menu,
+    evaluate,
+    replay,
+    bench,
+)
 _INTERRUPTED = (130, 143)
 
 app = typer.Typer(

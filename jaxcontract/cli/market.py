@@ -118,7 +118,7 @@ def one_market(
 
 
 def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
-    """The market in float64, and its risk and policy. This starts JAX."""
+    """The markets in float64, of which one must be valid, and their risk and policy. Starts JAX."""
     import jax
 
     from jaxcontract.api.plain import call
@@ -126,8 +126,9 @@ def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     from jaxcontract.model.market import validity
 
     jax.config.update("jax_enable_x64", True)
-    market, words = single_market(settings.block(0, 1), 0)
-    require_status(Status(int(call(validity, market))), *INVALID)
+    block = settings.block(0, settings.rows)
+    market, words = single_market(block, 0 if settings.rows == 1 else slice(None))
+    require_status(Status(int(jax.device_get(call(validity, market)).min())), *INVALID)
     return market, {name: words[name] for name in ("risk", "policy")}
 
 

@@ -1,5 +1,6 @@
 """`jaxcontract menu`: the best price list, for one market or for a log."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,13 +11,14 @@ from jaxcontract.cli.logs import (
     SCHEDULED,
     check_outputs,
     log_prices,
+    price_range,
+    remark_left_out,
     show_items,
     show_profits,
 )
 from jaxcontract.cli.market import (
     COMPILING,
     load_market,
-    one_market,
     remark_defaults,
     require_status,
 )
@@ -45,6 +47,9 @@ def menu(
     items: Annotated[int, option("M", "The number of items.")],
     assignments: Assignments = None,
     may_decline: Annotated[bool, flag("--may-decline", "Price the lowest types out.")] = False,
+    fee_step: Annotated[
+        float | None, option("STEP", "Make fees whole steps, such as 0.01.")
+    ] = None,
     out: Annotated[Path | None, option("FILE", "Write a table to edit and replay.")] = None,
     overwrite: Overwrite = False,
     log: Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")] = None,
@@ -64,9 +69,12 @@ def menu(
 ) -> None:
     """Find the best price list of a few items, for one market or for a log.
 
+    A range of prices gives a list for each.
+
     \b
     Examples:
       jaxcontract menu --items 3 risk=wsd
+      jaxcontract menu --items 3 w=0.4:0.6:3 --fee-step 0.01 --out lists.csv
       jaxcontract menu --items 4 --log usage.csv --scheduled subscribers --bursty visitors \\
           --holdout 0.3 --out four.csv
     """
@@ -85,11 +93,13 @@ def menu(
     pictures = {"--plot": plot, "--plot-holdout": plot_holdout}
     check_outputs({"log": log}, pictures, out=out, overwrite=overwrite)
 
-    options: dict[str, Any] = {"items": items, "may_decline": may_decline}
+    options: dict[str, Any] = {"items": items, "may_decline": may_decline, "fee_step": fee_step}
     if log is None:
         _for_market(assignments, options, out)
     else:
         options |= log_prices(assignments)
+        if (plot or plot_holdout) and any(getattr(options.get(name), "ndim", 0) for name in PRICES):
+            raise InputError("Only one list can be drawn for each group. Give one set of prices.")
         _for_log(jc.read_log(log, **reading), options, holdout, out, plot, plot_holdout)
 
 
@@ -103,30 +113,35 @@ def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Pat
         remedy = (
             "A sweep serves every type, so for many use Python's finite_menu(may_decline=True)."
         )
-    _, settings = one_market(assignments, remedy=remedy)
+    settings = price_range(assignments, remedy)
     market, words = load_market(settings)
     search = partial(jc.finite_menu, market, risk=words["risk"], **options)
 
-    from jaxcontract.logs.groups import no_groups
-    from jaxcontract.logs.menus.files import write_list
+    from jaxcontract.results.list_tables import write_lists
+    from jaxcontract.tables.groups import no_groups
 
     with spinner(COMPILING):
         found = search()
-        require_status(Status(int(found.status)), *ADVICE)
-        freer = found if options["may_decline"] else search(may_decline=True)
-    is_owed = options["may_decline"] and float(market.min_profit) > 0
+        if settings.rows == 1:
+            require_status(Status(int(found.status)), *ADVICE)
+        freer = _freer(search, found, options)
     show_items(found, no_groups())
-    show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
-    show(
-        f"The database earns {float(found.share_of_bound):.2%} of the upper bound, "
-        f"{float(found.upper_bound):.6g} (cutoff_contract{', with nothing owed' * is_owed})."
-    )
-    if options["may_decline"]:
-        show(f"Types that decline: {1 - float(found.share.sum()):z.2%}.")
-    _remark_declining(found, freer, "")
+    if settings.rows > 1:
+        show()
+        show_profits({"": found}, no_groups())
+    else:
+        is_owed = options["may_decline"] and float(market.min_profit) > 0
+        show(", ".join(f"{name} {float(getattr(found, name)):.6g}" for name in PROFITS))
+        show(
+            f"The database earns {float(found.share_of_bound):.2%} of the upper bound, "
+            f"{float(found.upper_bound):.6g} (cutoff_contract{', with nothing owed' * is_owed})."
+        )
+        if options["may_decline"]:
+            show(f"Types that decline: {1 - float(found.share.sum()):z.2%}.")
+    _remark_on(found, freer)
     remark_defaults(settings, shown=("policy",))
     if out is not None:
-        write_list(found, no_groups(), out, overwrite=True)
+        write_lists({"": found}, no_groups(), out, overwrite=True)
         remark(f"Wrote {out}.")
 
 
@@ -144,21 +159,23 @@ def _for_log(
     search = partial(jc.fit_menu, earlier, **options)
     with spinner(COMPILING):
         found = search()
-        freer = found if options["may_decline"] else search(may_decline=True)
+        freer = _freer(search, found, options)
     replayed = jc.replay(earlier if later is None else later, found)
     show_items(found, log.groups, None if later is None else replayed)
     show()
-    show_profits({"claimed": found, "replayed" if later is None else "held out": replayed})
+    show_profits(
+        {"claimed": found, "replayed" if later is None else "held out": replayed}, log.groups
+    )
     if later is None:
         remark(f"{log} The replay is on the same rows. For a fair test, add --holdout 0.3.")
     else:
         remark(f"{log} The list is from {len(earlier):,}, and {len(later):,} are held out.")
-    _remark_declining(found, freer, " in the mean group" * bool(log.by))
+    _remark_on(found, freer)
     usual: dict[str, Any] = {**PRICES, "risk": RISKS[0]}
     if defaulted := {name: each for name, each in usual.items() if name not in options}:
         remark(defaults_taken(defaulted))
     if out is not None:
-        found.export(out, overwrite=True)
+        found.export(out, overwrite=True, held_out=None if later is None else replayed)
         remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
@@ -172,10 +189,24 @@ def _for_log(
         save_picture(plot_holdout, partial(draw_holdout, profits))
 
 
-def _remark_declining(found: Any, freer: Any, where: str) -> None:
-    now, then = (float(each.db_profit.mean()) for each in (found, freer))
-    if then - now > _MUCH_MORE * abs(now):
+def _freer(search: Callable[..., Any], found: Any, options: dict[str, Any]) -> Any:
+    """The lists that may price types out, with exact fees."""
+    return found if options["may_decline"] else search(may_decline=True, fee_step=None)
+
+
+def _remark_on(found: Any, freer: Any) -> None:
+    """What was left out, what rounding cost, and whether pricing types out would earn much more."""
+    import numpy as np
+
+    remark_left_out(found)
+    is_one, loss = np.size(found.db_profit) == 1, 0.0
+    if found.rounding_loss is not None:
+        loss, most = np.nanmean(found.rounding_loss), np.nanmax(found.rounding_loss)
+        remark(f"Rounding the fees costs the database {'' if is_one else 'up to '}{most:z.4g}.")
+    now, then = (np.nanmean(each.db_profit) for each in (found, freer))
+    if then - (now + loss) > _MUCH_MORE * abs(now):
+        where, served = " with the mean list" * (not is_one), np.nanmean(np.sum(freer.share, -1))
         remark(
             f"With --may-decline the database would earn {then:.6g} in place of {now:.6g}{where}, "
-            f"by pricing out the lowest {1 - float(freer.share.sum(-1).mean()):.0%} of types."
+            f"by pricing out the lowest {1 - served:.0%} of types."
         )

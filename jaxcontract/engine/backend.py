@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 
 from jax import Device
 
-from jaxcontract.analysis.finite.policy import PriceList
 from jaxcontract.engine.compiler import Tier
 from jaxcontract.engine.devices import check_float64, local_devices
+from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
@@ -34,6 +34,9 @@ _CHUNK_ROWS, _MENU_CHUNK_ROWS = 16_384, 8320
 _CALL_ROWS = 2048
 """Of costly rows: enough to take far longer than the Python around a call, and few enough to leave
 other threads a share of the chunk."""
+
+_PAIRS_IN_A_TILE, _PAIRS_ON_A_CARD = 1152, 2**20
+"""Finding who takes what compares each item of a list with each other."""
 
 _LEAST_CARD_ROWS = 128
 _CARD_MENU_ROWS = 2**14
@@ -97,6 +100,9 @@ class Backend(Protocol):
     def search_shape(self, room: int) -> Shape:
         """For the search of price lists from a log, with `room` for so many items."""
 
+    def evaluation_shape(self, items: int, rows: int) -> Shape:
+        """For what lists of so many items earn in so many markets."""
+
 
 def choose_backend(
     options: Options, cores: int | None = None, most: int | None = None, device: str | None = None
@@ -130,7 +136,7 @@ class Processors:
 
     def chunk_rows(self, rule: Rule, load: int) -> int:
         tile_rows, _, tier = self.solver_shape(rule, load)
-        if isinstance(rule, PriceList):
+        if isinstance(rule, BestList):
             return tile_rows * len(self.devices)
         if tier is Tier.LIGHT:
             return 4 * tile_rows
@@ -144,7 +150,7 @@ class Processors:
         return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
-        if isinstance(rule, PriceList):
+        if isinstance(rule, BestList):
             return Shape(_LIST_ROWS, 1, Tier.FULL if load >= _MANY_LISTS else Tier.FLAT)
         load = load * _points(self.options) // DEFAULT_TYPES  # a long menu counts as several
         menus = self.options.menus
@@ -168,6 +174,12 @@ class Processors:
 
     def search_shape(self, room: int) -> Shape:
         return Shape(1, 1, Tier.FULL)  # the tables of one list stay in a core's cache
+
+    def evaluation_shape(self, items: int, rows: int) -> Shape:
+        tile_rows = max(_PAIRS_IN_A_TILE // items**2, 1)
+        if rows * items**2 <= FEW_ROWS * _PAIRS_IN_A_TILE // 64:
+            return Shape(min(tile_rows, _LIGHT_ROWS), 1, Tier.LIGHT)
+        return Shape(tile_rows, 32, Tier.FULL)
 
     def _for_menus(self, rows: int) -> int:
         return _for_menus(rows, self.options)
@@ -198,7 +210,7 @@ class Cards:
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
         """The largest takes a whole part at once. Padding costs a GPU little, so others are few."""
-        if isinstance(rule, PriceList):
+        if isinstance(rule, BestList):
             return self.search_shape(rule.room)
         part_rows = _for_menus(_CARD_MENU_ROWS, self.options) if self.options.menus else BLOCK_ROWS
         size, needed = (math.ceil(rows / len(self.devices)) for rows in (part_rows, load))
@@ -208,6 +220,9 @@ class Cards:
 
     def search_shape(self, room: int) -> Shape:
         return Shape(_CARD_LIST_ITEMS // room, 1, Tier.FLAT)
+
+    def evaluation_shape(self, items: int, rows: int) -> Shape:
+        return Shape(max(_PAIRS_ON_A_CARD // items**2, 1), 1, Tier.FLAT)
 
 
 def _in_tiles(call_rows: int, tile_rows: int, tier: Tier) -> Shape:

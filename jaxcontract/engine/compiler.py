@@ -77,7 +77,8 @@ class Kernel:
     ) -> None:
         self._key, self._lower, self._devices, self._tier = key, lower, devices, tier
         loaded = kernel_cache.load(key, devices)
-        self._stored, self._memory = (None, None) if loaded is None else loaded
+        self._stored: Compiled | None = None if loaded is None else loaded[0]
+        self._memory = None if loaded is None else loaded[1]
         self._built: Future[Compiled] | None = None
         self.results: Structure = (self._stored or self._build()).out_tree
         """The structure of what it returns, which is known before it is compiled."""

@@ -21,9 +21,10 @@ from jaxcontract.engine.passes import Pass, Passes, quickest
 from jaxcontract.engine.plan import Chunk, plan
 from jaxcontract.engine.stages import Found, Packed, Packing, Stage
 from jaxcontract.model.policies.rule import Rule
-from jaxcontract.model.terms import MENUS, OUTPUTS, Status
+from jaxcontract.model.terms import Status
 from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.options import Options
+from jaxcontract.settings.parameters import BOUNDS
 
 _OK = np.int8(Status.OK)
 
@@ -66,8 +67,7 @@ class Engine:
 
     def _solve_chunk(self, outputs: Outputs, chunk: Chunk) -> None:
         """Write the answers of a chunk's rows. Chunks share no row, so they need no lock."""
-        fields, structure = jax.tree.flatten(chunk.market)
-        record = Packed(lines=fields, packing=Packing.of_numbers(structure))
+        record = Packed.of_arrays(chunk.market)
         outputs["status"][as_place(chunk.rows)] = Status.NOT_CONVERGED
         # `waiting` has places in the record, and `rows` the block's row for each of those places.
         if (shape := self._backend.market_shape(chunk.full_size)) is None:
@@ -116,7 +116,7 @@ class Engine:
 
     def _give_up(self, rows: RowNumbers, status: np.ndarray | np.int8, outputs: Outputs) -> None:
         outputs["status"][rows] = status
-        for name in (*OUTPUTS, *MENUS) if self._options.menus else OUTPUTS:
+        for name in outputs.keys() - {"status", *BOUNDS}:
             outputs[name][rows] = np.nan
 
     def _start_compiling(self, chunk: Chunk, shape: Shape, markets: Packing) -> None:
@@ -149,6 +149,6 @@ def _write(
     is_worse = ~is_ok & (outputs["status"][target] == _OK)
     if is_worse.any():
         target, answers = own[~is_worse], {name: each[~is_worse] for name, each in answers.items()}
-    for name, values in answers.items():
-        outputs[name][target] = values
+    for name in answers.keys() & outputs.keys():  # a sweep keeps no items of price lists
+        outputs[name][target] = answers[name]
     return places[~is_done]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcontract.analysis.finite.policy import PriceList
+from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.menu import LEAST_CELLS
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.exponential import ExponentialScreening
@@ -64,7 +64,7 @@ def quickest(rule: Rule, onset: Onset, menus: bool) -> Sequence[Pass]:
 
     The last is the one pass that a traced `solve` makes, so no row is left that it would solve.
     """
-    if isinstance(rule, FixedMargin | PriceList):
+    if isinstance(rule, FixedMargin | BestList):
         return [Pass(rule, 1)]
     # Rows go on together, so a hard row holds up only other hard rows.
     has_fees = menus and isinstance(rule, Screening)

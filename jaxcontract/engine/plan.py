@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcontract.analysis.finite.policy import PriceList
-from jaxcontract.analysis.finite.steps import room_for
 from jaxcontract.engine.backend import Backend
 from jaxcontract.engine.markets import RowNumbers, groups, market_of
 from jaxcontract.engine.passes import Onset, Pass, Passes
+from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.catalog import rule_for
@@ -46,7 +45,7 @@ def plan(block: Block, backend: Backend, passes: Passes, *, menus: bool) -> Iter
             for rows, onset in _by_onset(market, of_rule, rule):
                 own, load = passes(rule, onset, menus), len(rows) * full_rows // block.rows
                 first = own[0].rule if own else rule
-                if not isinstance(first, March | FixedMargin | PriceList):
+                if not isinstance(first, March | FixedMargin | BestList):
                     rows = _by_regime(market, rows)
                 size = min(backend.chunk_rows(first, load), load)
                 for start in range(0, len(rows), size):
@@ -61,8 +60,8 @@ def _by_rule(
         return
     counts = np.broadcast_to(block.numbers[ITEMS], block.rows)[rows]
     for items in np.unique(counts).astype(int).tolist():
-        rule = PriceList(db_bears_risk=words["risk"] == "db", items=items, room=room_for(items))
-        yield rows[counts == items], rule
+        may_decline = bool(block.numbers.get("may_decline", False))  # only `finite_menu` gives it
+        yield rows[counts == items], BestList.of(items, words["risk"], may_decline)
 
 
 def _by_onset(market: Market, rows: RowNumbers, rule: Rule) -> Iterator[tuple[RowNumbers, Onset]]:

@@ -8,6 +8,7 @@ is copied between them.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,6 +23,7 @@ from jaxcontract.engine.backend import Shape
 from jaxcontract.engine.compiler import Kernel
 from jaxcontract.engine.markets import with_default_bounds
 from jaxcontract.engine.transfers import BY_COLUMN, BY_ROW, on_each_device
+from jaxcontract.lists.evaluate import evaluate_rows
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.solve import apply_rule
@@ -36,10 +38,6 @@ class Packing(NamedTuple):
     structure: Structure
     widths: tuple[int, ...]
     """How many lines each of the record's arrays takes. One line is a number for each row."""
-
-    @classmethod
-    def of_numbers(cls, structure: Structure) -> Self:
-        return cls(structure, (1,) * structure.num_leaves)
 
     def unpack(self, lines: Array) -> PyTree:
         ends = np.cumsum(self.widths)
@@ -61,7 +59,7 @@ class Packed:
         """From a record whose arrays have one number for each row."""
         leaves, structure = jax.tree.flatten(record)
         lines = jnp.stack([leaf.ravel().astype(dtype) for leaf in leaves])
-        return cls(lines=lines, packing=Packing.of_numbers(structure))
+        return cls(lines=lines, packing=Packing(structure, (1,) * len(leaves)))
 
     @classmethod
     def of_rows(cls, rows: Sequence[PyTree]) -> Self:
@@ -69,6 +67,13 @@ class Packed:
         leaves, structure = jax.tree.flatten(rows[0])
         lines = np.column_stack([np.hstack(jax.tree.leaves(row)) for row in rows])
         return cls(lines=lines, packing=Packing(structure, tuple(map(np.size, leaves))))
+
+    @classmethod
+    def of_arrays(cls, record: PyTree) -> Self:
+        """From NumPy's arrays of one or two axes, with rows along the first. Nothing is copied."""
+        leaves, structure = jax.tree.flatten(record)
+        lines = [np.atleast_2d(leaf.T) for leaf in leaves]
+        return cls(lines=list(chain(*lines)), packing=Packing(structure, tuple(map(len, lines))))
 
     def unpacked(self) -> PyTree:
         return self.packing.unpack(self.lines)
@@ -126,6 +131,11 @@ def solve(
     answers = apply_rule(problem, rule, types, Effort(attempts, refines_fees, is_cpu))
     answers.pop("xi", None)  # it follows from the bounds
     return Found(answers)
+
+
+def evaluate_lists(lists: tuple[Market, Array, Array], db_bears_risk: Array, tie: Array) -> Found:
+    """From markets as they were given, each with its price list, to what that earns."""
+    return Found(evaluate_rows(*lists, db_bears_risk, tie))
 
 
 def all_stages(

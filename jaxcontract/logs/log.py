@@ -1,15 +1,15 @@
 """A demand log, once it has been read and checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from jaxcontract.logs.groups import describe_group, with_groups
 from jaxcontract.logs.tally import Floats, Tally
 from jaxcontract.system.errors import InputError
+from jaxcontract.tables.groups import describe_group, with_groups
 
 LEAST_ROWS = 5
 """One more than a truncated normal has parameters."""
@@ -57,6 +57,8 @@ class Log:
     """The columns that `scheduled` and `bursty` demand came from."""
     blank_cells: int
     """The empty cells for which a row was left out."""
+    other_columns: Collection[str]
+    """The columns of its table that are neither a demand nor one of `by`."""
 
     def __init__(
         self,
@@ -64,9 +66,10 @@ class Log:
         groups: pd.DataFrame,
         columns: Mapping[str, str],
         blank_cells: int = 0,
+        other_columns: Collection[str] = (),
     ) -> None:
         self.parts, self.groups = tuple(parts), groups
-        self.columns, self.blank_cells = columns, blank_cells
+        self.columns, self.blank_cells, self.other_columns = columns, blank_cells, other_columns
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
@@ -109,7 +112,10 @@ class Log:
                 )
             earlier.append(part[:-held])
             later.append(part[-held:])
-        return Log(earlier, self.groups, self.columns), Log(later, self.groups, self.columns)
+        first, second = (
+            Log(each, self.groups, self.columns, 0, self.other_columns) for each in (earlier, later)
+        )
+        return first, second
 
 
 def check_holdout(share: object) -> None:

@@ -3,21 +3,19 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxcontract.logs.groups import describe_group, find_groups, no_groups, tidied
 from jaxcontract.logs.log import LEAST_ROWS, Log, Periods
 from jaxcontract.logs.summaries import refuse_named_summaries, refuse_unnamed_total, warn_of_a_giant
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.system.errors import InputError
-from jaxcontract.system.files import as_path
 from jaxcontract.tables.cells import Cells, Table, find_column, to_table
-from jaxcontract.tables.read import read_cells
+from jaxcontract.tables.groups import describe_group, find_groups, no_groups, tidied
+from jaxcontract.tables.read import as_source, read_cells
 from jaxcontract.tables.request import Request, normalised
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -105,11 +103,12 @@ def read_log(
     }
     for kind, name in columns.items():
         check_varies(getattr(whole, kind), f"{cells.source}: {name}")
+    others = [name for name in cells.headers if normalised(name) not in map(normalised, asked)]
     if not by:
-        return Log([whole], no_groups(), columns, blanks)
+        return Log([whole], no_groups(), columns, blanks, others)
     groups, members = find_groups(labels)
     parts = [checked(rows, describe_group(groups, at, " with ")) for at, rows in enumerate(members)]
-    return Log(parts, groups, columns, blanks)
+    return Log(parts, groups, columns, blanks, others)
 
 
 def _with_index(cells: Cells, source: Source) -> Cells:
@@ -117,16 +116,6 @@ def _with_index(cells: Cells, source: Source) -> Cells:
     if not isinstance(source, pd.DataFrame) or source.index.dtype.kind != "O":
         return cells
     return cells._replace(columns=[*cells.columns, source.index.tolist()])
-
-
-def as_source(source: object, purpose: str) -> pd.DataFrame | Path:
-    if isinstance(source, pd.DataFrame):
-        return source
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"The {purpose} must be a DataFrame or a file's path, not a {type(source).__name__}."
-        )
-    return as_path(source, purpose)
 
 
 def check_varies(demand: Floats, what: str, remedy: str = "Choose another column.") -> None:

@@ -17,7 +17,7 @@ from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.model.terms import INVALID, PRICES, Status
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, check_choice
 from jaxcontract.system.forks import check_jax_can_run
 
 if TYPE_CHECKING:
@@ -74,6 +74,29 @@ class Market:
         from jaxcontract.engine.markets import market_from_table
 
         return market_from_table(table)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. A demand's own fields have their names in a sweep.
+
+        Raises:
+            InputError: This market has no such field.
+
+        Example:
+            >>> market = jc.Market().replace(w=0.6, scheduled_mean=20)
+            >>> market.w, market.scheduled.mean, market.scheduled.std
+            (0.6, 20, 8.0)
+        """
+        fields = vars(self) | {name: each for name, each in changes.items() if name in vars(self)}
+        inner = {
+            f"{kind}_{name}": (kind, name)
+            for kind in ("scheduled", "bursty")
+            for name in getattr(fields[kind], "__dict__", ())
+        }
+        for name in (name for name in changes if name not in fields):
+            check_choice("field of this market", name, [*fields, *inner])
+            kind, own_name = inner[name]
+            fields[kind] = replace(fields[kind], **{own_name: changes[name]})
+        return type(self)(**fields)
 
     @property
     def shape(self) -> tuple[int, ...]:

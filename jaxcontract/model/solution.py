@@ -1,19 +1,28 @@
 """What `solve` and `item` return."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from jax import Array
 
 from jaxcontract.model.terms import PRICES, Status
 from jaxcontract.numerics.pytree import is_concrete, pytree, static
 
-_OPTIONS = ("policy", "risk", "may_decline")
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OPTIONS = ("policy", "risk", "may_decline", "fee_step")
 
 
 class Described:
     """A result that prints its status and fields, one to a line, with arrays cut short."""
 
     def __repr__(self) -> str:
-        fields = {name: each for name, each in vars(self).items() if name not in PRICES}
+        fields = {
+            name: each
+            for name, each in vars(self).items()
+            if name not in PRICES and each is not None
+        }
         words = [f"{name}={fields.pop(name)!r}" for name in _OPTIONS if name in fields]
         title = type(self).__name__ + f"({', '.join(words)})" * bool(words)
         if not all(map(is_concrete, fields.values())):
@@ -22,6 +31,24 @@ class Described:
         lines |= {name: _values(np.asarray(each)) for name, each in fields.items()}
         width = max(map(len, lines))
         return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in lines.items())])
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each market, and within it for each type or item, if any.
+
+        In a batch, the column `market` counts the markets in the order of NumPy's `ravel`.
+        """
+        import pandas as pd
+
+        fields = {name: each for name, each in vars(self).items() if each is not None}
+        words = {name: fields.pop(name) for name in _OPTIONS if name in fields}
+        arrays = {name: np.asarray(each) for name, each in fields.items()}
+        status = arrays["status"]
+        arrays["status"] = np.array(list(map(str, Status)))[status, ...]
+        if status.ndim:
+            arrays = {"market": np.arange(status.size).reshape(status.shape)} | arrays
+        columns = [each if each.ndim > status.ndim else each[..., None] for each in arrays.values()]
+        table = dict(zip(arrays, map(np.ravel, np.broadcast_arrays(*columns)), strict=True))
+        return pd.DataFrame(table | words)
 
 
 @pytree

@@ -78,7 +78,7 @@ def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: 
     totals["status"] = jnp.where(is_accurate, Status.OK, verdict).astype(np.int8)
     menus = {"xi": xi, "reservation": outcome.reservation, "fee": outcome.fee}
     menu = {name: values for name, values in menus.items() if values is not None}
-    return {name: total[:, 0] for name, total in totals.items()} | menu
+    return {name: total[:, 0] for name, total in totals.items()} | menu | (outcome.items or {})
 
 
 def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:

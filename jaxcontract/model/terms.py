@@ -15,6 +15,8 @@ FINITE_MENU, ITEMS = "finite_menu", "items"
 
 CONTRACTS = ("contract", "cutoff_contract")
 """The policies under which a device chooses its item."""
+ASSIGNING_POLICIES = tuple(each for each in POLICIES if each not in CONTRACTS)
+"""The policies under which a device is given its reservation."""
 
 POOLING_RULES = ("published", "cash")
 
@@ -36,6 +38,10 @@ OUTPUTS = (*PROFITS, "mean_reservation", "cutoff", "error_estimate")
 """The numeric results of each row. `status` follows them."""
 MENUS = ("reservation", "fee")
 """The results of each type."""
+BY_ITEM = (*MENUS, "lowest_type", "highest_type", "share")
+"""What is known of each item of a price list."""
+ITEM_COLUMNS = {name: f"item_{name}" if name in MENUS else name for name in BY_ITEM}
+"""Their names among a solver's answers, where those of a type's own item stand too."""
 
 
 class Status(IntEnum):

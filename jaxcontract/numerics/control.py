@@ -57,7 +57,9 @@ def running(combine: Callable[[Array, Array], Array], table: Array, axis: int) -
 
     def by_lines(table: Array) -> Array:
         def add(at: Array, lines: Array) -> Array:
-            return lines.at[at].set(combine(lines[at - 1], lines[at]))
+            at = at.astype(jnp.uint32)  # which spares the code for negative places
+            before, own = (lax.dynamic_slice_in_dim(lines, each, 1) for each in (at - 1, at))
+            return lax.dynamic_update_slice_in_dim(lines, combine(before, own), at, 0)
 
         return lax.fori_loop(1, table.shape[axis], add, table.swapaxes(0, axis)).swapaxes(0, axis)
 

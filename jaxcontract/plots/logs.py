@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxcontract.logs.fitting.fit import Fit
-from jaxcontract.logs.groups import describe_group
 from jaxcontract.logs.log import Log
 from jaxcontract.logs.tally import Floats, Tally
 from jaxcontract.plots.style import COLORS, PLAIN, add_legend, line_style, tidy
 from jaxcontract.plots.words import RISK_WORDS, meaning
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import brief
+from jaxcontract.tables.groups import describe_group
 
 if TYPE_CHECKING:
     from jaxcontract.logs.menus.batch import Outcomes

@@ -1,13 +1,14 @@
 """A picture of one row's menu."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcontract.model.terms import FINITE_MENU, MENUS, PRICES
+from jaxcontract.model.terms import FINITE_MENU, MENUS, PRICES, Status
 from jaxcontract.plots.from_frame import select_from_frame
 from jaxcontract.plots.from_sweep import columns_of, selection_of
 from jaxcontract.plots.selection import Selection
@@ -16,7 +17,7 @@ from jaxcontract.plots.words import meaning, phrase
 from jaxcontract.results.results import Results
 from jaxcontract.results.rows import Menus, menus_of
 from jaxcontract.settings.parameters import WORDS
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, check_count
 
 _ALWAYS_USED = (*PRICES, *WORDS)
 
@@ -44,6 +45,45 @@ def draw_menu(
         menus = sweep(rows.table[list(rows.given)], menus=True, progress=False).menus()
 
     xi, reservation, fee = (each[0] for each in menus)
+    panels = _draw_items(target, setting, xi, reservation, fee)
+    names = dict.fromkeys(["row", "policy", "risk", *rows.swept])
+    notes = [phrase(name, setting[name]) for name in names if setting[name] is not None]
+    return panels, [*notes, *rows.title(list(names))]
+
+
+def draw_solution(
+    solution: Any, row: int | None, target: Axes | Figure
+) -> tuple[list[Axes], list[str]]:
+    """`draw_menu` for a `Solution` or a `FiniteMenu`. `row` counts the markets of a batch."""
+    statuses = np.ravel(solution.status)
+    if row is None and len(statuses) > 1:
+        raise InputError(f"This is a batch of {len(statuses):,} markets. Choose one with row=.")
+    place = check_count("row", row or 0, 0, len(statuses) - 1)
+    if status := Status(int(statuses[place])):
+        raise InputError(f"There is no menu to draw, since its status is {status}.")
+
+    def own(name: str) -> np.ndarray:
+        return np.reshape(getattr(solution, name), (len(statuses), -1))[place]
+
+    setting = {"policy": getattr(solution, "policy", FINITE_MENU), "risk": solution.risk}
+    notes = [phrase(*each) for each in ({} if row is None else {"row": row}).items()]
+    notes += [phrase(*each) for each in setting.items()]
+    if setting["policy"] == FINITE_MENU:
+        has_types = own("share") > 0
+        xi = np.column_stack([own("lowest_type"), own("highest_type")])[has_types].ravel()
+        items = (own(name)[has_types].repeat(2) for name in MENUS)
+        return _draw_items(target, setting, xi, *items), notes
+    setting["cutoff"] = own("cutoff")[0]
+    return _draw_items(target, setting, *map(own, ("xi", *MENUS))), notes
+
+
+def _draw_items(
+    target: Axes | Figure,
+    setting: dict[str, Any],
+    xi: np.ndarray,
+    reservation: np.ndarray,
+    fee: np.ndarray,
+) -> list[Axes]:
     curves = [(xi, reservation, "xi", "reservation"), (reservation, fee, *MENUS)]
     if isinstance(target, Figure):
         target.set_size_inches(9, 4)
@@ -61,9 +101,7 @@ def draw_menu(
                 ax.plot(*part, markevery=max(1, len(xi) // 12), markersize=4, **style)
         ax.set(xlabel=meaning(x_name), ylabel=meaning(y_name))
         tidy(ax)
-    names = dict.fromkeys(["row", "policy", "risk", *rows.swept])
-    notes = [phrase(name, setting[name]) for name in names if setting[name] is not None]
-    return panels, [*notes, *rows.title(list(names))]
+    return panels
 
 
 def _select(results: Results | pd.DataFrame, row: int | None) -> tuple[Selection, Menus | None]:

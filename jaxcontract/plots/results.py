@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from jaxcontract.plots.from_frame import select_from_frame
 from jaxcontract.plots.from_sweep import columns_of, select_from_sweep
 from jaxcontract.plots.lines import describe, draw_lines, split_by
 from jaxcontract.plots.maps import ZERO_LINE, colours, draw_map
-from jaxcontract.plots.menu import draw_menu
+from jaxcontract.plots.menu import draw_menu, draw_solution
 from jaxcontract.plots.selection import Choices
 from jaxcontract.plots.style import PLAIN, add_legend
 from jaxcontract.plots.view import View, choose_view
@@ -23,11 +24,15 @@ from jaxcontract.results.results import Results, open_results
 from jaxcontract.settings.parameters import NUMBERS
 from jaxcontract.system.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxcontract.lists.results import FiniteMenu
+    from jaxcontract.model.solution import Solution
+
 _MOST_LINES_IN_A_PANEL = 10
 
 
 def plot(
-    results: Results | pd.DataFrame | str | Path,
+    results: "Results | pd.DataFrame | str | Path | Solution | FiniteMenu",
     *,
     x: str | None = None,
     y: str | None = None,
@@ -44,7 +49,8 @@ def plot(
     names what is held, and what is fixed at other than its default.
 
     Args:
-        results: `Results`, a folder of them, or a DataFrame such as `to_pandas` gives.
+        results: `Results`, a folder of them, or a DataFrame such as `to_pandas` gives. What `solve`
+            or `finite_menu` returns is drawn as a menu.
         x: The column on the horizontal axis.
         y: A result to draw, or a second parameter for a map.
         color: The result that colours a map.
@@ -65,8 +71,8 @@ def plot(
         >>> jc.plot(jc.sweep({"w": [0.3, 0.4, 0.5]}), y="network_profit").get_ylabel()
         'Network profit (network_profit)'
     """
-    if not isinstance(results, Results | pd.DataFrame):
-        results = open_results(results)
+    if not (isinstance(results, Results | pd.DataFrame) or _is_solution(results)):
+        results = open_results(cast(Path, results))
     choices = Choices(x, y, color, {**(fixed or {}), **more_fixed}, parse_against(against))
     from matplotlib import pyplot
 
@@ -75,17 +81,15 @@ def plot(
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 
-def draw(
-    results: Results | pd.DataFrame, target: Axes | Figure, choices: Choices, row: int | None
-) -> list[Axes]:
-    is_frame = isinstance(results, pd.DataFrame)
-    if row is not None or (len(results) if is_frame else results.total_rows) == 1:
+def draw(results: Any, target: Axes | Figure, choices: Choices, row: int | None) -> list[Axes]:
+    is_frame, is_solution = isinstance(results, pd.DataFrame), _is_solution(results)
+    if is_solution or row is not None or (len(results) if is_frame else results.total_rows) == 1:
         if any(choices):
             raise InputError(
                 "A menu is drawn for one row, so x, y, color, against and fixed values cannot "
                 "apply."
             )
-        panels, notes = draw_menu(results, row, target)
+        panels, notes = (draw_solution if is_solution else draw_menu)(results, row, target)
     else:
         if is_frame:
             rows = select_from_frame(results)
@@ -97,7 +101,7 @@ def draw(
         panels, notes = _draw_view(view, target), list(view.notes)
         if blank := int((view.table["status"] != "ok").sum()):
             notes.append(f"{blank:,} row{'s' * (blank > 1)} not ok, left blank")
-    if not (is_frame or results.is_finished):
+    if not (is_frame or is_solution or results.is_finished):
         notes.append(f"unfinished: {len(results):,} of {results.total_rows:,} rows")
     title = textwrap.fill("; ".join(notes), 64 if len(panels) == 1 else 80)
     if len(panels) == 1:
@@ -105,6 +109,15 @@ def draw(
     elif title and isinstance(target, Figure):
         target.suptitle(title, fontsize="medium", **PLAIN)
     return panels
+
+
+def _is_solution(results: object) -> bool:
+    """Told by its fields, since the classes would load JAX."""
+    return (
+        not isinstance(results, pd.DataFrame)
+        and hasattr(results, "reservation")
+        and (hasattr(results, "xi") or hasattr(results, "upper_bound"))
+    )
 
 
 def _draw_view(view: View, target: Axes | Figure) -> list[Axes]:

@@ -23,6 +23,7 @@ from jaxcontract.tables.labels import Column, is_plain, is_text, printed
 Printer = Callable[[Column], Column]
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_SHEET = "results"
 _LONG_ROWS_AT_ONCE = 2**17
 _FORMULA = re.compile(r"^\s*([=@]|[-+].*[^\d.,])")
 
@@ -48,12 +49,25 @@ def export(
     _write(path, tables, _printers(results) if kind in _DELIMITERS else {})
 
 
-def export_table(table: pa.Table, file: str | Path, *, overwrite: bool = False) -> None:
-    """`export` for a small table of any columns."""
+def export_table(
+    table: pa.Table,
+    file: str | Path,
+    *,
+    overwrite: bool = False,
+    evidence: Callable[[], pa.Table] | None = None,
+) -> None:
+    """`export` for a small table of any columns. A workbook has `evidence` on a second sheet."""
+    from jaxcontract.tables.workbook import EVIDENCE_SHEET
+
     path = check_export(file, overwrite=overwrite)
-    if path.suffix.lower() == ".xlsx":
-        check_workbook([table], len(table), 1)
-    _write(path, iter([table]), dict.fromkeys(table.column_names, _as_text))
+    if path.suffix.lower() != ".xlsx":
+        _write(path, iter([table]), dict.fromkeys(table.column_names, _as_text))
+        return
+    sheets = {_SHEET: table} | ({} if evidence is None else {EVIDENCE_SHEET: evidence()})
+    for each in sheets.values():
+        check_workbook([each], len(each), 1)
+    with write_output(path) as stream:
+        write_workbook({name: [each] for name, each in sheets.items()}, stream)
 
 
 def check_export(file: str | Path, *, overwrite: bool) -> Path:
@@ -78,8 +92,10 @@ def _write(path: Path, tables: Iterator[pa.Table], printers: Mapping[str, Printe
     with write_output(path) as stream:
         if kind in _DELIMITERS:
             _write_delimited(tables, printers, stream, _DELIMITERS[kind])
+        elif kind == ".xlsx":
+            write_workbook({_SHEET: tables}, stream)
         else:
-            (write_workbook if kind == ".xlsx" else _write_parquet)(tables, stream)
+            _write_parquet(tables, stream)
 
 
 def _write_delimited(

@@ -51,6 +51,19 @@ class Results(ResultRows):
         """
         return settings_frame(self)
 
+    def price_lists(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each item of each price list whose status is `ok`.
+
+        It has the list's `row` and settings, the item's number, `reservation`, `fee`, types and
+        `share`, and the list's profits. Lists are solved again where the items were not kept.
+
+        Raises:
+            InputError: The sweep has no such list.
+        """
+        from jaxcontract.jobs.price_lists import items_of
+
+        return items_of(self)
+
     def export(
         self,
         file: str | Path,

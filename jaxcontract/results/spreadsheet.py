@@ -1,9 +1,9 @@
-"""Tables as a sheet of an xlsx workbook, with every digit and with no text taken for a formula."""
+"""Tables as sheets of an xlsx workbook, with every digit and with no text taken for a formula."""
 
 import math
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import MAXYEAR, date, datetime, time
 from typing import Any, BinaryIO
 from zipfile import ZIP_DEFLATED, ZipFile
@@ -47,15 +47,14 @@ def check_workbook(labels: Iterable[pa.Table], rows: int, repeats: int) -> None:
         passed += len(table)
 
 
-def write_workbook(tables: Iterable[pa.Table], stream: BinaryIO) -> None:
+def write_workbook(sheets: Mapping[str, Iterable[pa.Table]], stream: BinaryIO) -> None:
+    """Each sheet has the rows of its tables, under the header of the first."""
     from openpyxl import Workbook
     from openpyxl.cell import Cell, WriteOnlyCell
     from openpyxl.cell.rich_text import CellRichText
     from openpyxl.writer.excel import ExcelWriter
 
     book = Workbook(write_only=True)
-    sheet = book.create_sheet("results")
-    sheet.freeze_panes = "A2"
 
     def typed(content: str | CellRichText, data_type: str) -> Cell:
         cell = WriteOnlyCell(sheet, content)
@@ -74,13 +73,17 @@ def write_workbook(tables: Iterable[pa.Table], stream: BinaryIO) -> None:
         pieces = list(map(_escaped, _INSIDE_AN_ESCAPE.split(value)))
         return typed(CellRichText(pieces) if pieces[1:] else pieces[0], "s")  # never a formula
 
-    with _cleared_on_failure(sheet):
-        for number, table in enumerate(tables):
-            if number == 0:
-                sheet.append([entry(name) for name in table.column_names])
-            for batch in table.to_batches(4096):
-                for row in zip(*map(_cells, batch.columns), strict=True):
-                    sheet.append([entry(value) for value in row])
+    with ExitStack() as stack:
+        for name, tables in sheets.items():
+            sheet = book.create_sheet(name)
+            sheet.freeze_panes = "A2"
+            stack.enter_context(_cleared_on_failure(sheet))
+            for number, table in enumerate(tables):
+                if number == 0:
+                    sheet.append([entry(name) for name in table.column_names])
+                for batch in table.to_batches(4096):
+                    for row in zip(*map(_cells, batch.columns), strict=True):
+                        sheet.append([entry(value) for value in row])
         # `book.save` would leave its archive open after a failure.
         with ZipFile(stream, "w", ZIP_DEFLATED) as archive:
             ExcelWriter(book, archive).write_data()

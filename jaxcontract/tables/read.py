@@ -1,11 +1,12 @@
 """A table from wherever the user keeps it."""
 
+import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxcontract.system.errors import InputError
-from jaxcontract.system.files import reason
+from jaxcontract.system.files import as_path, reason
 from jaxcontract.tables import delimited, frames, partitioned, workbook
 from jaxcontract.tables.cells import Cells, Table
 from jaxcontract.tables.request import Request, check_file
@@ -14,6 +15,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+
+
+def as_source(source: object, purpose: str) -> "pd.DataFrame | Path":
+    import pandas as pd
+
+    if isinstance(source, pd.DataFrame):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"The {purpose} must be a DataFrame or a file's path, not a {type(source).__name__}."
+        )
+    return as_path(source, purpose)
 
 
 def warn_of_folders(source: "pd.DataFrame | Path", table: Table, request: Request) -> None:

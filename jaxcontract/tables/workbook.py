@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
+EVIDENCE_SHEET = "evidence"
+"""The second sheet of a workbook that we write. It is read only if no other has the table."""
+
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 """Libraries that write 0 for the value of every formula mark the workbook so."""
 
@@ -180,6 +183,7 @@ def _choose_sheet(book: "Workbook", path: Path, request: Request) -> str:
 
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     found = [sheet.title for sheet in visible if has_table(sheet)]
+    found = [name for name in found if name != EVIDENCE_SHEET] or found
     if len(found) > 1:
         raise OptionError(
             f"{path} has {request.row}s on the sheets {', '.join(map(repr, found))}. Choose one "

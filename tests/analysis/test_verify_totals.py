@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.analysis.finite import price_list
 from jaxcontract.jobs.audit import audit
 from jaxcontract.jobs.audit_rows import RowAuditor
+from jaxcontract.lists import evaluate
 from tests import oracle
 from tests.analysis.solutions import ROWS, failures, solved, with_one_risk_a_pair
 from tests.oracle.market import Market
@@ -153,12 +153,12 @@ def test_a_thousandth_is_caught_at_jaxs_default_precision():
 
 @pytest.mark.slow
 def test_a_list_is_not_valued_by_the_code_that_made_it(monkeypatch):
-    def overrated(*item):
-        share, scheduled, bursty, error = item_sums(*item)
-        return share, scheduled, 1.01 * bursty, error
+    def overrated(*items):
+        share, used, error = takings(*items)
+        return share, used._replace(bursty=1.01 * used.bursty), error
 
-    item_sums, market = price_list._item_sums, jc.Market(w=np.array([0.5]))
-    monkeypatch.setattr(price_list, "_item_sums", overrated)
+    takings, market = evaluate.takings, jc.Market(w=np.array([0.5]))
+    monkeypatch.setattr(evaluate, "takings", overrated)
     # Traced, so that the spoiled code is not kept on disk.
     assert failures(market, jax.jit(lambda m: jc.finite_menu(m, items=1))(market)) == {"earnings"}
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from jaxcontract.engine import compiler
+from jaxcontract.engine import compiler, transfers
 from jaxcontract.model.terms import Status
 
 # The figures are those of XLA's xla/backends/gpu/target_config/specs/a100_sxm_80.txtpb.
@@ -42,6 +42,10 @@ def compile_only(monkeypatch):
     def blank(result):
         return np.full(result.shape, Status.NOT_CONVERGED * (result.dtype == "int8"), result.dtype)
 
+    def fetch(arrays, devices):
+        return [jax.tree.map(lambda each: each[: len(each) // len(devices)], arrays)] * len(devices)
+
     called = []
+    monkeypatch.setattr(transfers, "fetched", fetch)
     monkeypatch.setattr(compiler.Kernel, "__call__", pretend)
     return called

@@ -2,12 +2,15 @@
 
 import re
 from functools import partial
+from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 from jax.sharding import SingleDeviceSharding
 
 import jaxcontract as jc
+from jaxcontract.api import price_lists
 from jaxcontract.engine.backend import Cards
 from jaxcontract.engine.calls import Caller
 from jaxcontract.engine.engine import Engine
@@ -91,8 +94,19 @@ def test_calls_shrink_to_a_small_card(kernels):
 def test_the_search_for_a_log(kernels, monkeypatch, items, gigabytes):
     caller = Caller(Cards(deviceless.a100s(2), Options(), usable(gigabytes)))
     monkeypatch.setattr(search, "_caller", lambda: caller)
-    jc.fit_menu(log_of([1, 5, 9], [0, 2, 4]), items=items)
+    jc.fit_menu(log_of([1, 5, 9, 2, 7], [0, 2, 4, 1, 3]), items=items)
     assert_fits(kernels, gigabytes, is_limited=False)
+
+
+@both_precisions
+@pytest.mark.parametrize("items", [4, 257])
+def test_evaluating_lists(kernels, monkeypatch, items, dtype):
+    caller = Caller(Cards(deviceless.a100s(1), Options(), usable(16)))
+    monkeypatch.setattr(price_lists, "_caller", lambda: caller)
+    sizes = np.arange(items, dtype=dtype)
+    with jax.enable_x64(dtype == "float64"):
+        jc.evaluate(jc.Market(), SimpleNamespace(reservation=sizes, fee=sizes))
+    assert_fits(kernels, 16, is_limited=False)
 
 
 def _profit(market):

@@ -41,4 +41,4 @@ def test_a_sweep_agrees_with_the_cpu(kind, menus, dtype):
 def test_a_list_from_a_log_is_the_best():
     scheduled, bursty = random_log(np.random.default_rng(5), 200)
     found = jc.fit_menu(log_of(scheduled, bursty), items=3).db_profit
-    assert found == pytest.approx(exact(scheduled, bursty, 3, False), rel=SEARCH_TOLERANCE)
+    assert found == pytest.approx(exact(scheduled, bursty, 3, False)[-1], rel=SEARCH_TOLERANCE)

@@ -12,8 +12,8 @@ import jaxcontract as jc
 from jaxcontract.jobs.audit import audit
 from jaxcontract.jobs.audit_rows import RowAuditor
 from tests import oracle
-from tests.analysis.test_finite_menu import best_two_items
 from tests.helpers import command
+from tests.lists.test_finite_menu import best_two_items
 from tests.oracle.market import Market
 
 slow = pytest.mark.slow
@@ -141,6 +141,20 @@ def test_many_items_on_a_cluster_and_resumed(tmp_path, monkeypatch):
     assert jc.sweep(spec, tmp_path / "out").to_pandas().equals(first)
 
 
+@slow
+def test_their_items_are_kept_or_found_again(results):
+    kept, again = results.price_lists(), jc.sweep(SPEC | {"w": [0.5, 0.9]}).price_lists()
+    assert kept.groupby("row")["item"].max().tolist() == SPEC["items"] * 2
+    np.testing.assert_allclose(kept.groupby("row")["share"].sum(), 1)
+    np.testing.assert_allclose(kept.groupby("row")["db_profit"].first(), np.ravel(BEST), atol=1e-4)
+    pd.testing.assert_frame_equal(*(each.drop(columns="row") for each in (kept, again)), atol=1e-4)
+    assert set(kept["fee"][kept["row"] == 6]) == set(results.menus().fee[6])
+    one = jc.evaluate(jc.Market(), kept[kept["row"] == 6])
+    assert one.risk == "wsd" and one.db_profit == pytest.approx(BEST[1][2], abs=1e-4)
+    with pytest.raises(jc.InputError, match="no price list"):
+        jc.sweep({"policy": "symmetric"}).price_lists()
+
+
 def test_the_menu_command_leads_to_a_sweep():
-    refused = command("menu", "--items", "3", "w=0.3,0.4", status=2)
-    assert refused.stderr.endswith("jaxcontract sweep policy=finite_menu items=3 w=0.3,0.4\n")
+    refused = command("menu", "--items", "3", "bursty_df=3,4", status=2)
+    assert refused.stderr.endswith("jaxcontract sweep policy=finite_menu items=3 bursty_df=3,4\n")

@@ -146,7 +146,7 @@ def test_any_list_replays_as_its_rows_would_play():
         assert found.declined == pytest.approx(1 - shares.sum())
 
 
-@pytest.mark.kernels("test_finite_menu")
+@pytest.mark.kernels("lists")
 def test_a_finite_menu_replays_at_its_own_prices():
     menu = jc.finite_menu(jc.Market(w=0.6, min_profit=1.0), items=3, risk="wsd")
     own = {"w": 0.6, "min_profit": 1.0, "risk": "wsd"}
@@ -223,3 +223,40 @@ def test_holdout_profits_are_claims_on_earlier_rows_and_replays_on_later_ones():
     menu = jc.fit_menu(log_of(scheduled[:70], bursty[:70]), items=2, risk="wsd")
     later = play(scheduled[70:], bursty[70:], menu.reservation, menu.fee, paired=True, risk="wsd")
     assert found.iloc[3, 2:].tolist() == pytest.approx([menu.db_profit, later[0]])
+
+
+def test_one_item_for_each_site_is_no_single_list():
+    rows = pd.DataFrame({"scheduled": SCHEDULED, "bursty": BURSTY, "Site": SITE})
+    log = jc.read_log(rows, scheduled="scheduled", bursty="bursty")
+    for part in (log, log.split(0.5)[1]):
+        with pytest.raises(jc.InputError, match=r"for another site.*--by"):
+            jc.replay(part, ITEMS.assign(site=["a", "b"]))
+    assert (
+        jc.replay(log, ITEMS.assign(name=["a", "b"])).db_profit == jc.replay(log, ITEMS).db_profit
+    )
+
+
+def test_labels_match_by_value_only_where_one_fits():
+    log = log_of(SCHEDULED, BURSTY, site=np.where(SITE == "a", "1.1", "1.10"))
+    with pytest.raises(jc.InputError, match=r"no price list for site = 1\.10"):
+        jc.replay(log, ITEMS.assign(site="1.1"))
+    assert not jc.replay(log_of(SCHEDULED, BURSTY, site="007"), ITEMS.assign(site=7)).status.any()
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx"])
+def test_rounded_lists_for_a_range_of_prices_survive_their_file(ending, tmp_path):
+    earlier, later = log_of(SCHEDULED, BURSTY, site=SITE).split(0.3)
+    exact, menu = (
+        jc.fit_menu(earlier, items=3, w=[0.4, 0.5, 0.9], fee_step=each) for each in (None, 0.01)
+    )
+    np.testing.assert_array_equal(menu.fee, menu.fee.round(2))
+    np.testing.assert_allclose(menu.rounding_loss, exact.db_profit - menu.db_profit)
+    assert np.nanmax(menu.rounding_loss) <= 0.03
+    held_out = jc.replay(later, menu)
+    menu.export(path := tmp_path / f"lists.{ending}", held_out=held_out)
+    np.testing.assert_array_equal(jc.replay(later, path).db_profit, held_out.db_profit[:, :2])
+    if ending == "xlsx":
+        lines = pd.read_excel(path, "evidence").groupby("line")
+        totals = lines.get_group("total").set_index(["w", "rows"])["db_profit"]
+        assert totals[0.5, "held out"] == pytest.approx(held_out.db_profit[:, 1].sum())
+        assert len(lines.get_group("list")) == 8 and lines.get_group("item")["share"].max() > 0

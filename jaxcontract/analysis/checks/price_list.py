@@ -11,9 +11,10 @@ from jaxcontract.analysis.checks.margins import benefit, find_entry, ladder
 from jaxcontract.analysis.checks.menu import CheckedMarket, Figures
 from jaxcontract.analysis.checks.quadrature import SLICES, breaks_below, panels, slices
 from jaxcontract.analysis.checks.totals import profit_tolerance
-from jaxcontract.analysis.finite.search import plan_on_grid
-from jaxcontract.analysis.finite.steps import Terms
-from jaxcontract.analysis.finite_menu import FiniteMenu
+from jaxcontract.lists.results import FiniteMenu
+from jaxcontract.lists.search import plan_on_grid
+from jaxcontract.lists.sketch import Sketch
+from jaxcontract.lists.steps import Terms
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.terms import PRICES, SEARCH_TOLERANCE
@@ -49,7 +50,12 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
     kept = checked.value(checked.usage(ends, menu.reservation[None] - ends)) - menu.fee[None]
     own = kept[jnp.arange(2 * items), jnp.arange(2 * items) % items]
     surplus = own - market.min_profit
-    surplus = jnp.where(menu.share.any(), surplus, surplus.clip(min=0))  # all may decline
+    # Rounded fees can leave an item without types, and the lowest type up to a step for each item.
+    has_types = jnp.tile(menu.highest_type > menu.lowest_type, 2)
+    spare = jnp.where(has_types, surplus, 0)[has_types.argmax()]
+    overpaid = jnp.maximum(
+        spare - (menu.fee_step or 0) * items, -jnp.where(has_types, surplus, 0).min()
+    )
 
     cuts = jnp.append(menu.lowest_type, high)
     gaps = jnp.abs(menu.highest_type - cuts[1:]).max()
@@ -74,6 +80,7 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
     ratio_error = jnp.abs(menu.share_of_bound * menu.upper_bound - menu.db_profit)
 
     allowed, for_profits = checked.item_tolerance(), profit_tolerance(checked, taken.network_profit)
+    lost = 0 if menu.rounding_loss is None else menu.rounding_loss
     figures = {
         "types": jnp.maximum(jnp.maximum(gaps, unserved), largest_fall(cuts)) / spectrum,
         "accounting": jnp.abs(menu.db_profit + menu.wsd_profit - menu.network_profit) / (3 * money),
@@ -82,10 +89,11 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
             bound_error / (_BOUND_ERROR * best_surplus + 2 * money), ratio_error / money
         ),
         "prices": _price_error(checked, menu, scale) / money,
-        "near_best": (rival_profit - db_profit)
+        "near_best": (rival_profit - db_profit - lost)
         / (SEARCH_TOLERANCE * jnp.abs(rival_profit) + money),
-        "incentive_compatibility": (kept.max(axis=1) - own).max() / (2 * allowed),
-        "individual_rationality": jnp.maximum(-surplus.min(), jnp.abs(surplus[0])) / allowed,
+        "incentive_compatibility": jnp.where(has_types, kept.max(axis=1) - own, 0).max()
+        / (2 * allowed),
+        "individual_rationality": overpaid / allowed,
         "monotonicity": largest_fall(menu.reservation) / (2 * spectrum),
     }
     return {name: figure.clip(min=0) for name, figure in figures.items()}
@@ -122,7 +130,9 @@ def _rival(checked: CheckedMarket, may_decline: Flag, items: int) -> tuple[Array
     """The cuts and reservations of another list. The search proposes it, but does not value it."""
     problem = Problem.of(columns(checked.market))
     terms = Terms(db_bears_risk=checked.db_bears_risk, may_decline=may_decline)
-    cuts, reservation = plan_on_grid(problem, terms, items, items, _CUTS)[0].unfold(problem)
+    cuts, reservation = plan_on_grid(problem, Sketch.of(problem), terms, items, items, _CUTS)[
+        0
+    ].unfold(problem)
     return cuts[0], reservation[0]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcontract.logs.fitting.estimate import Estimate
-from jaxcontract.logs.groups import describe_group
 from jaxcontract.logs.log import Log, Periods
+from jaxcontract.tables.groups import describe_group
 
 _LEAST_GAP, _KOLMOGOROV = 0.03, 1.36
 """The second, over the root of the rows, is a gap that one true distribution in twenty shows."""

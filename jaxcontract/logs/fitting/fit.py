@@ -15,7 +15,6 @@ from jaxcontract.logs.fitting.doubts import doubts
 from jaxcontract.logs.fitting.estimate import Estimate, estimate
 from jaxcontract.logs.fitting.families import FAMILIES
 from jaxcontract.logs.fitting.intervals import Intervals
-from jaxcontract.logs.groups import describe_group, with_groups
 from jaxcontract.logs.log import Log, Periods, check_log
 from jaxcontract.logs.read import check_varies
 from jaxcontract.logs.tally import Tally
@@ -23,6 +22,7 @@ from jaxcontract.results.export import export_table
 from jaxcontract.settings.parameters import PARAMETERS, RESULT_NAMES, nearest_parameter
 from jaxcontract.system.errors import InputError, check_choice, check_count
 from jaxcontract.system.text import frame_text
+from jaxcontract.tables.groups import describe_group, with_groups
 from jaxcontract.tables.request import normalised
 
 MOST_RESAMPLES = 10**6

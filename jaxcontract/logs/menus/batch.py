@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from jax.core import Tracer
 
-from jaxcontract.logs.groups import describe_group, with_groups
 from jaxcontract.logs.tally import Floats
 from jaxcontract.model.market import Market, checked, has_valid_prices
-from jaxcontract.model.terms import ADVICE, MENUS, PRICES, PROFITS, Status
+from jaxcontract.model.terms import ADVICE, BY_ITEM, PRICES, PROFITS, Status
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import cell, frame_text
-
-BY_ITEM = (*MENUS, "lowest_type", "highest_type", "share")
+from jaxcontract.tables.groups import describe_group, with_groups
 
 _SHOWN_ROWS = 64
 
@@ -71,34 +69,34 @@ class Outcomes:
     """What price lists earn on a log."""
 
     reservation: Floats
-    """K, with a last axis of items, like the next four."""
+    """K. Fields up to `share` have a last axis of items."""
     fee: Floats
-    """P."""
+    """P, what each item costs."""
     lowest_type: Floats
-    """The least scheduled demand of the rows that take each item. NaN if none does."""
+    """The least scheduled demand of the rows that take each item, or NaN if none does."""
     highest_type: Floats
-    """And the most."""
+    """The greatest scheduled demand of those rows."""
     share: Floats
-    """That of those rows."""
+    """The share of periods in which the device takes each item."""
     declined: Floats
     """The share of periods in which it takes none, and nobody earns anything."""
     db_profit: Floats
-    """The database's, for the mean period."""
+    """The database's profit in the mean period."""
     wsd_profit: Floats
-    """The device's."""
+    """The device's profit in the mean period."""
     network_profit: Floats
-    """Their sum."""
+    """The sum of the database's profit and the device's."""
     status: np.ndarray
     """Codes of `Status`. Where prices are invalid, the answers are NaN."""
     risk: str
     r: Floats
-    """With the next four, the prices of each list."""
+    """The price r of each list. It has its s, w, c and `min_profit` too."""
     s: Floats
     w: Floats
     c: Floats
     min_profit: Floats
     groups: pd.DataFrame
-    """Those of the log."""
+    """The groups of the log."""
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each list, with its group, its prices and its profits."""

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcontract.logs.groups import with_groups
 from jaxcontract.logs.log import Log, check_log
 from jaxcontract.logs.menus.fit_menu import fit_menu
 from jaxcontract.logs.menus.replay import replay
 from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.system.errors import InputError, check_count
+from jaxcontract.tables.groups import with_groups
 
 COLUMNS = ("items", "claimed", "held_out")
 
@@ -22,7 +22,7 @@ def holdout_profits(log: Log, *, items: int, holdout: float = 0.3, **options: An
         log: From `read_log`.
         items: The most, up to 32.
         holdout: The share of each group's rows that is kept for the replay.
-        **options: `may_decline`, `risk` and the prices, as for `fit_menu`, but one value each.
+        **options: The other keywords of `fit_menu`, with one value each.
 
     Returns:
         A row for each group and number of `items`, with the database profit that is `claimed` on

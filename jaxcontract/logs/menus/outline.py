@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcontract.analysis.finite.observed import BURSTS, LANDMARKS, TYPES, Outline
+from jaxcontract.lists.observed import BURSTS, LANDMARKS, TYPES, Outline
 from jaxcontract.logs.log import Periods
 from jaxcontract.logs.tally import Floats, Places, Tally
 from jaxcontract.numerics.pytree import PyTree

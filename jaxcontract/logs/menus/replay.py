@@ -1,6 +1,5 @@
 """What any price list earns on any log."""
 
-import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcontract.logs.groups import describe_group, match_groups, no_groups
+from jaxcontract.api.price_lists import take_list
+from jaxcontract.lists.offer import Offer
+from jaxcontract.lists.record import PriceList
 from jaxcontract.logs.log import Log, check_log
 from jaxcontract.logs.menus.batch import (
     Outcomes,
@@ -18,18 +19,14 @@ from jaxcontract.logs.menus.batch import (
     in_public_shape,
     price_arrays,
 )
-from jaxcontract.logs.menus.files import read_list
-from jaxcontract.logs.menus.offer import TIE, TIE_IN_A_TABLE, Offer
-from jaxcontract.logs.read import as_source
+from jaxcontract.logs.menus.choices import play
 from jaxcontract.logs.tally import Floats, Places
 from jaxcontract.model.market import Market
-from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MENUS, PRICES, RISKS, Status
+from jaxcontract.model.terms import ASSIGNING_POLICIES, MENUS, PRICES, RISKS, Status
 from jaxcontract.numerics.pytree import Real, common_shape
 from jaxcontract.system.errors import InputError, check_choice
+from jaxcontract.tables.groups import describe_group, match_groups, no_groups
 from jaxcontract.tables.request import normalised
-
-_MOST_ITEMS = 2049
-"""Time and memory grow with their square."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -67,11 +64,12 @@ def replay(
         menu: What `fit_menu` or `finite_menu` returned, anything else with `reservation` and `fee`,
             or a table of those as a DataFrame or a path. A list without groups serves every group.
         risk: `db` or `wsd`, in place of the list's.
-        r: In place of the list's. Like the other prices, it broadcasts with a batch of lists.
-        s: Likewise.
-        w: Likewise.
-        c: Likewise.
-        min_profit: Likewise.
+        r: What the device earns for each unit of scheduled demand, in place of the list's. Every
+            price broadcasts with a batch of lists.
+        s: What it earns for each unit of bursty demand.
+        w: The wholesale price that it pays the database.
+        c: The database's cost for each unit reserved.
+        min_profit: The least profit at which a device accepts an item.
 
     Returns:
         A `Replay`. Profits have an axis of groups, if the log has any, and then the shape of the
@@ -89,10 +87,8 @@ def replay(
         62.55
     """
     check_log(log)
-    tie = TIE
-    if isinstance(menu, pd.DataFrame | str | os.PathLike):
-        menu, tie = read_list(as_source(menu, "price list"), log.by), TIE_IN_A_TABLE
-    if getattr(menu, "policy", CONTRACTS[0]) not in (*CONTRACTS, FINITE_MENU):
+    menu = take_list(menu, log.by, log.other_columns)
+    if menu.policy in ASSIGNING_POLICIES:
         warnings.warn(
             f"Under {menu.policy} the device is given its reservation, but a replay lets it choose "
             "among them all. So this is not what that policy would earn.",
@@ -100,14 +96,13 @@ def replay(
         )
     keywords = {"r": r, "s": s, "w": w, "c": c, "min_profit": min_profit}
     given = price_arrays({name: each for name, each in keywords.items() if each is not None})
-    items = _items(menu)
     risk = _risk_of(menu, risk, given)
-    carried = price_arrays({name: getattr(menu, name) for name in PRICES if name not in given})
+    carried = price_arrays({name: menu.prices[name] for name in PRICES if name not in given})
 
     # From here on, whatever the list carries has a first axis of the log's groups.
-    own_groups = getattr(menu, "groups", no_groups())
+    own_groups = no_groups() if menu.groups is None else menu.groups
     lists, lead = _lists_for(log, own_groups), int(bool(len(own_groups.columns)))
-    own_shape = common_shape(carried | {"menu": items["fee"][..., 0]})
+    own_shape = common_shape(carried | {"menu": menu.fee[..., 0]})
     batch = common_shape(given | {"menu": np.broadcast_to(0.0, own_shape[lead:])})
 
     def for_groups(values: Floats, last: tuple[int, ...] = ()) -> Floats:
@@ -117,62 +112,34 @@ def replay(
         return np.broadcast_to(own, (len(lists), *batch, *last))
 
     carried = {name: for_groups(each) for name, each in carried.items()}
-    prices, count = Prices(given | carried, (len(lists), *batch)), items["fee"].shape[-1]
+    prices, count = Prices(given | carried, (len(lists), *batch)), menu.fee.shape[-1]
     answers = blank_answers(prices, count)
-    answers |= {name: for_groups(each, (count,)).copy() for name, each in items.items()}
-    reasons = for_groups(np.asarray(getattr(menu, "status", 0)))
+    answers |= {name: for_groups(getattr(menu, name), (count,)).astype(float) for name in MENUS}
+    reasons = for_groups(np.asarray(menu.status))
     for place, own in prices.valid():
         reservation, fee = (answers[name][place] for name in MENUS)
         if np.isnan(fee).all():  # it was made for an invalid market
             answers["status"][place] = reasons[place] or Status.INVALID_DEMAND
             continue
-        order = np.lexsort((-np.arange(count), -fee, reservation))
-        offer = Offer(
-            reservation[order], fee[order], Market(**own), risk == "db", log.parts[place[0]], tie
-        )
-        for name, value in offer.realised(offer.firsts())._asdict().items():
+        order = np.lexsort((fee, reservation))
+        offer = Offer(reservation[order], fee[order], menu.tie, Market(**own), risk == "db")
+        for name, value in play(offer, log.parts[place[0]], is_paired=True).items():
             answers[name][place] = value[order.argsort()] if np.ndim(value) else value
     return Replay(**in_public_shape(answers, log.groups), risk=risk, groups=log.groups)
 
 
-def _items(menu: Any) -> dict[str, Floats]:
-    if not all(hasattr(menu, name) for name in MENUS):
-        raise InputError(
-            f"A price list needs .reservation and .fee, which a {type(menu).__name__} lacks. Give "
-            "what fit_menu or finite_menu returned, a DataFrame, or the path of a table."
-        )
-    try:
-        reservation, fee = (np.array(getattr(menu, name), float, ndmin=1) for name in MENUS)
-    except (TypeError, ValueError):
-        raise InputError("A list's reservation and fee must be arrays of numbers.") from None
-    if reservation.shape != fee.shape or not 1 <= fee.shape[-1] <= _MOST_ITEMS:
-        raise InputError(
-            f"A price list has from 1 to {_MOST_ITEMS:,} items, each with a reservation and a fee, "
-            f"but here those have the shapes {reservation.shape} and {fee.shape}."
-        )
-    is_sound = (np.isfinite(reservation + fee) & (reservation >= 0)).all(axis=-1)
-    if not (is_sound.any() and (is_sound | np.isnan(fee).all(axis=-1)).all()):
-        raise InputError(
-            "Each item of a price list needs a finite fee and a finite reservation of 0 or more. "
-            "If the list was solved for, see its status."
-        )
-    return {"reservation": reservation, "fee": fee}
-
-
-def _risk_of(menu: Any, risk: str | None, given: Mapping[str, Floats]) -> str:
+def _risk_of(menu: PriceList, risk: str | None, given: Mapping[str, Floats]) -> str:
     """Also asks for all that is neither given nor carried. A default could be far off."""
-    known = {*given, *(["risk"] if risk is not None else [])}
+    risk = menu.risk if risk is None else risk
+    known = {*given, *menu.prices, *["risk"] * (risk is not None)}
     usual: dict[str, object] = {"risk": repr(RISKS[0]), **PRICES}
-    if missing := [
-        each for each in usual if each not in known and getattr(menu, each, None) is None
-    ]:
+    if missing := [each for each in usual if each not in known]:
         raise InputError(
             f"This price list does not carry its {', '.join(missing)}. Give replay a value for "
             f"each, such as {missing[0]}={usual[missing[0]]}."
         )
-    risk = menu.risk if risk is None else risk
     check_choice("risk", risk, RISKS)
-    return risk
+    return str(risk)
 
 
 def _lists_for(log: Log, groups: pd.DataFrame) -> Places:

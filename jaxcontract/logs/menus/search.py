@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcontract.analysis.finite.observed import Outline, Steps, best_observed_list
-from jaxcontract.analysis.finite.steps import Terms, room_for
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.calls import Caller, Work
 from jaxcontract.engine.stages import Found, Packed, Stage
+from jaxcontract.lists.observed import GRIDS, Outline, Steps, best_observed_list
+from jaxcontract.lists.steps import Terms
 from jaxcontract.model.market import Market
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.settings.options import Options
@@ -25,7 +25,7 @@ _CALLS_AHEAD = 64
 
 def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
     """The steps of each case, in order, as NumPy arrays of length `items`."""
-    caller, room = _caller().afresh(), room_for(items)
+    caller, room = _caller().afresh(), min(each for each in GRIDS if each >= items)
     stage, shape = Stage(search_cases, "float64", (room,)), caller.backend.search_shape(room)
     shared = jax.tree.map(np.bool_, terms), np.int32(items)
 

@@ -89,6 +89,8 @@ class Outcome(NamedTuple):
     cutoff: Number = math.nan
     reservation: Array | None = None
     fee: Array | None = None
+    items: dict[str, Array] | None = None
+    """A price list's `ITEM_COLUMNS`, each with an axis of items."""
 
 
 class Rule(Protocol):

@@ -8,16 +8,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcontract.analysis.finite.price_list import Earnings, earnings
-from jaxcontract.analysis.finite.slopes import profit_slopes
-from jaxcontract.analysis.finite.steps import FEW_ITEMS, GOLDEN, Table, Terms, best_steps
+from jaxcontract.demand.bursty import served_by
+from jaxcontract.lists.evaluate import Sales, offer_in, sales_of, transposed
+from jaxcontract.lists.sketch import Sketch
+from jaxcontract.lists.slopes import profit_slopes
+from jaxcontract.lists.steps import GOLDEN, Table, Terms, best_steps
 from jaxcontract.model.policies.rule import Problem
-from jaxcontract.model.profits import device_value, network_profit, usage
+from jaxcontract.model.profits import Usage, device_value, network_profit
+from jaxcontract.numerics.control import map_blocks
 from jaxcontract.numerics.elementary import clamp
+from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.pytree import Flag, Number
 
-_CUTS, _FINER_CUTS, _DEPTH = 112, 256, 9
-_STEPS, _LOWEST_MARGINS = 120, 16
+_DEPTH, _LOWEST_MARGINS = 9, 16
+_LEAST_STEPS, _STEPS_AN_ITEM = 40, 2
+"""Of polishing. The more items, the further a move of one must spread."""
+_ITEMS_AT_ONCE = 512
+"""On a GPU, the search keeps a table of up to 1.6 MB for each market and item."""
 
 
 class Plan(NamedTuple):
@@ -36,21 +43,19 @@ class Plan(NamedTuple):
         return cuts, self.lowest_types + self.margins
 
 
-class Found(NamedTuple):
-    cuts: Array
-    reservation: Array
-    earned: Earnings
+def best_list(
+    problem: Problem, terms: Terms, items: Number, room: int, cuts: int
+) -> tuple[Array, Sales]:
+    """The reservations, and how they sell. The grid has so many `cuts`.
 
-
-def best_list(problem: Problem, terms: Terms, items: Number, room: int) -> Found:
-    """`items` and the terms may differ by row. Any spare `room` repeats the last item.
-
-    Derivatives are those of the list that was found, and leave out the search.
+    `items` and the terms may differ by row, and any spare `room` repeats the last item. Derivatives
+    are those of the list that was found, and leave out the search.
     """
-    fixed, count = lax.stop_gradient(problem), _CUTS if room <= FEW_ITEMS else _FINER_CUTS
-    start, unit = plan_on_grid(fixed, terms, items, room, count)
+    fixed = lax.stop_gradient(problem)
+    bursts = Sketch.of(fixed)
+    start, unit = plan_on_grid(fixed, bursts, terms, items, room, cuts)
     is_used = jnp.arange(room)[None] < items
-    polished = _polish(fixed, terms, start, unit, is_used)
+    polished = _polish(fixed, bursts, terms, start, unit, is_used)
     plans = _lowered_into_order(polished, is_used), polished, start
 
     # All are valued, so that polishing can never lose. As rows of one batch, they share its code.
@@ -58,12 +63,13 @@ def best_list(problem: Problem, terms: Terms, items: Number, room: int) -> Found
         return jnp.tile(jnp.broadcast_to(leaf, problem.total.shape), (len(plans), 1))
 
     tiled, plan = jax.tree.map(each, problem), Plan(*map(jnp.concatenate, zip(*plans, strict=True)))
-    cuts, reservation = _from_low(plan, tiled, each(terms.may_decline)).unfold(tiled)
+    lowest, margins = _from_low(plan, tiled, each(terms.may_decline))
     # Reservations must rise with the type, or devices would not take their items.
-    reservation = lax.cummax(
-        jnp.where(jnp.arange(room)[None] < each(items), reservation, 0), axis=1
-    )
-    found = Found(cuts, reservation, earnings(tiled, each(terms.db_bears_risk), cuts, reservation))
+    is_used = jnp.arange(room)[None] < each(items)
+    reservation = lax.cummax(jnp.where(is_used, lowest + margins, 0), axis=1)
+    offer = offer_in(tiled, each(terms.db_bears_risk), reservation, jnp.zeros_like(reservation))
+    offer = offer.priced(lowest.T, partial(served_by, transposed(tiled.law)))
+    found = reservation, sales_of(tiled, offer, lowest.T)
     parts = (
         jax.tree.map(lambda leaf, at=at: jnp.split(leaf, len(plans))[at], found)
         for at in range(len(plans))
@@ -71,8 +77,8 @@ def best_list(problem: Problem, terms: Terms, items: Number, room: int) -> Found
     return reduce(_better, parts)
 
 
-def _better(first: Found, second: Found) -> Found:
-    is_first = first.earned.db_profit >= second.earned.db_profit
+def _better(first: tuple[Array, Sales], second: tuple[Array, Sales]) -> tuple[Array, Sales]:
+    is_first = first[1].earnings.db_profit >= second[1].earnings.db_profit
     return jax.tree.map(partial(jnp.where, is_first), first, second)
 
 
@@ -90,16 +96,15 @@ def _from_low(plan: Plan, problem: Problem, may_decline: Flag) -> Plan:
 
 
 def plan_on_grid(
-    problem: Problem, terms: Terms, items: Number, room: int, count: int
+    problem: Problem, bursts: Sketch, terms: Terms, items: Number, room: int, count: int
 ) -> tuple[Plan, Plan]:
     """The best with one of `count` even types for each cut, and the grids' spacing."""
     cuts, reservations, unit = _grids(problem, count)
 
-    def search(row: tuple[Problem, Terms, Array, Array, Array]) -> Plan:
-        problem, terms, items, cuts, reservations = row
-        table = _tabulate(
-            jax.tree.map(lambda leaf: leaf[None], problem), terms.db_bears_risk, cuts, reservations
-        )
+    def search(row: tuple[tuple[Problem, Sketch], Terms, Array, Array, Array]) -> Plan:
+        market, terms, items, cuts, reservations = row
+        problem, bursts = jax.tree.map(lambda leaf: leaf[None], market)
+        table = _tabulate(problem, bursts, terms.db_bears_risk, cuts, reservations)
         first, chosen = best_steps(table, may_decline=terms.may_decline, items=items, room=room)
         # An empty item copies the next that has types, which polishing may then split.
         has_types = (jnp.diff(first, append=len(cuts) - 1) > 0) | (first == len(cuts) - 1)
@@ -109,10 +114,12 @@ def plan_on_grid(
     by_row = jax.tree.map(
         lambda each: jnp.broadcast_to(each, unit.margins.shape)[:, 0], (terms, items)
     )
-    rows = problem, by_row[0], by_row[1].astype(int), cuts, reservations
+    rows = (problem, bursts), by_row[0], by_row[1].astype(int), cuts, reservations
     # On a CPU, one market's tables stay in the cache.
     return lax.platform_dependent(
-        rows, cpu=lambda rows: lax.map(search, rows), default=jax.vmap(search)
+        rows,
+        cpu=partial(lax.map, search),
+        default=partial(map_blocks, jax.vmap(search), most_rows=_ITEMS_AT_ONCE // room),
     ), unit
 
 
@@ -138,17 +145,22 @@ def _grids(problem: Problem, count: int) -> tuple[Array, Array, Plan]:
     return cuts, reservations, Plan((high - low) / count, width / count)
 
 
-def _tabulate(problem: Problem, db_bears_risk: Flag, cuts: Array, reservations: Array) -> Table:
+def _tabulate(
+    problem: Problem, bursts: Sketch, db_bears_risk: Flag, cuts: Array, reservations: Array
+) -> Table:
     """For one market."""
-    market, xi = problem.market, cuts[:, None]
-    used = usage(problem.law, xi, reservations[None] - xi)
+    market, xi, reserved = problem.market, cuts[:, None], reservations[None]
+    served = once(bursts.at((reserved - xi)[None])[0][0])
+    used = Usage(jnp.minimum(xi, reserved), served, reserved)
     value = device_value(market, db_bears_risk, used)
-    earned = network_profit(market, used) - value
+    earned = once(network_profit(market, used) - value)
     above = market.scheduled.tail(xi, 1, problem.total)[:, 0]
     return Table(above, value, (earned[1:] + earned[:-1]) / 2, market.min_profit)
 
 
-def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan, is_used: Array) -> Plan:
+def _polish(
+    problem: Problem, bursts: Sketch, terms: Terms, start: Plan, unit: Plan, is_used: Array
+) -> Plan:
     """Rprop, from steps of the grids' spacing.
 
     It halves a number's step whenever its slope changes sign, and so closes in on a kink as on a
@@ -161,7 +173,7 @@ def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan, is_used: Ar
         state: tuple[Plan, optax.OptState], _: None
     ) -> tuple[tuple[Plan, optax.OptState], None]:
         plan, earlier = state
-        by_cut, by_size = profit_slopes(problem, terms.db_bears_risk, *plan.unfold(problem))
+        by_cut, by_size = profit_slopes(problem, bursts, terms.db_bears_risk, *plan.unfold(problem))
         slopes = Plan((by_cut + by_size) / r, by_size / r)
         # What Optax returns is the move of the step before, which would overshoot.
         moments: Any = optimiser.update(slopes, earlier)[1]
@@ -175,4 +187,5 @@ def _polish(problem: Problem, terms: Terms, start: Plan, unit: Plan, is_used: Ar
         plan = Plan(cuts, margins.clip(min=0))
         return (_from_low(plan, problem, terms.may_decline), moments), None
 
-    return lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0]
+    steps = _LEAST_STEPS + _STEPS_AN_ITEM * is_used.shape[1]
+    return lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
@@ -10,11 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from jaxcontract.logs.tally import Places
 from jaxcontract.system.text import brief
 from jaxcontract.tables.labels import is_text, printed, to_series
 from jaxcontract.tables.request import normalised
+
+Places = NDArray[np.intp]
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
 
@@ -59,21 +62,24 @@ def no_groups() -> pd.DataFrame:
 def match_groups(wanted: pd.DataFrame, offered: pd.DataFrame) -> Places:
     """The place of each wanted group among those offered, or −1. Their columns correspond.
 
-    A number or a time is itself however it was saved, as text or not.
+    Equal texts match. A number or a time also matches its value however that is written, as 007
+    does 7, but only where no other group on either side has the same value.
     """
-    found = np.full(len(wanted), -1)
-    for key in (_meaning, str):  # equal texts have the last word
-        own, theirs = (
-            [tuple(map(key, row)) for row in each.itertuples(index=False)]
-            for each in (wanted, offered)
-        )
-        places = {row: place for place, row in enumerate(theirs)}
-        found = np.array([places.get(*each) for each in zip(own, found, strict=True)])
-    return found
+    own, theirs = (
+        [tuple(map(str, row)) for row in each.itertuples(index=False)] for each in (wanted, offered)
+    )
+    places = {texts: place for place, texts in enumerate(theirs)}
+    values = {texts: tuple(map(_meaning, texts)) for texts in {*own, *theirs}}
+    own_counts, their_counts = (Counter(map(values.get, set(each))) for each in (own, theirs))
+    by_value = {
+        values[texts]: place
+        for texts, place in places.items()
+        if own_counts[values[texts]] == their_counts[values[texts]] == 1
+    }
+    return np.array([places.get(texts, by_value.get(values[texts], -1)) for texts in own])
 
 
-def _meaning(label: object) -> object:
-    text = str(label)
+def _meaning(text: str) -> object:
     with suppress(ValueError, InvalidOperation):
         if re.match(r"\d{4}-\d\d-\d\d", text):
             return pd.Timestamp(text)

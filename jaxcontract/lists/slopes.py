@@ -8,34 +8,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcontract.demand.scheduled import depth
+from jaxcontract.lists.sketch import DEPTH, Sketch
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import Usage, device_value, network_profit
-from jaxcontract.numerics.elementary import clamp, eps, tiny
+from jaxcontract.numerics.elementary import clamp, fast_exp
 from jaxcontract.numerics.pytree import Flag
 from jaxcontract.numerics.quadrature import gauss_legendre
 
-_DEPTH, _NODES = 13, 20
+_NODES = 14
 
 
 def profit_slopes(
-    problem: Problem, db_bears_risk: Flag, cuts: Array, reservation: Array
+    problem: Problem, bursts: Sketch, db_bears_risk: Flag, cuts: Array, reservation: Array
 ) -> tuple[Array, Array]:
     """In each item's lowest type, and in its K. Where K is that type, they hold for K above it."""
     market, law, scheduled = problem.market, problem.law, problem.market.scheduled
     rows, lowest, highest = len(cuts), cuts[:, :-1], cuts[:, 1:]
     # Types below `first` never use one more unit, and those above `last` always do.
-    last, first = (clamp(reservation - each, lowest, highest) for each in law.bulk(_DEPTH))
-    start, end = (clamp(each, *scheduled.bulk(_DEPTH - depth(cuts))) for each in (first, last))
+    last, first = (clamp(reservation - each, lowest, highest) for each in law.bulk(DEPTH))
+    start, end = (clamp(each, *scheduled.bulk(DEPTH - depth(cuts))) for each in (first, last))
     # Squared nodes smooth the fractional power that G may have at z = 0.
     nodes, weights = (each.astype(cuts.dtype)[None, :, None] for each in gauss_legendre(_NODES))
     inner = end[:, None] - (end - start)[:, None] * nodes**2
     xi = jnp.concatenate([lowest[:, None], highest[:, None], inner], axis=1)
 
     margin = reservation[:, None] - xi
-    least = eps(cuts) ** 2 * problem.top_reservation + tiny(cuts)
-    point = law.at(law.coordinate(jnp.maximum(margin.reshape(rows, -1), least)))
-    sf, served = (each.reshape(xi.shape) for each in (point.sf, point.served))
-    density = jnp.exp(scheduled.log_shape(xi.reshape(rows, -1))) / problem.total
+    served, sf = bursts.at(margin)
+    density = fast_exp(scheduled.log_shape(xi.reshape(rows, -1))) / problem.total
     density = density.reshape(xi.shape)
     tails = scheduled.tail(jnp.concatenate([lowest, highest, last], axis=1), 1, problem.total)
     above_lowest, above_highest, above_last = jnp.split(tails, 3, axis=1)

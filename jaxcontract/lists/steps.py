@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.numerics.control import running
 from jaxcontract.numerics.pytree import Flag
 
@@ -21,13 +20,6 @@ Pair = tuple[Array, Array]
 
 GOLDEN = (5**0.5 - 1) / 2
 """The fractions of its multiples spread evenly over [0, 1], however many are taken."""
-FEW_ITEMS = 8
-"""A search with room for more takes a finer grid."""
-
-
-def room_for(items: int) -> int:
-    """Two compiled searches serve every number of items."""
-    return FEW_ITEMS if items <= FEW_ITEMS else MOST_ITEMS
 
 
 class Terms(NamedTuple):

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.analysis.finite.steps import FEW_ITEMS, GOLDEN, Table, Terms, best_steps
+from jaxcontract.lists.steps import GOLDEN, Table, Terms, best_steps
 from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage, device_value, network_profit
+from jaxcontract.model.terms import MOST_ITEMS
 
 TYPES, LANDMARKS, BURSTS = 2048, 254, 512
 """The sizes of an `Outline`."""
-_GRID, _FINER_GRID = (384, 512), (512, 1024)
-"""Cuts and reservations."""
+GRIDS = {8: (384, 512), MOST_ITEMS: (512, 1024)}
+"""For each number of items that a compiled search has room for, its cuts and its reservations."""
 _ROUNDS, _CANDIDATES = 4, 1024
 _NARROWING = 4.0
 
@@ -47,7 +48,7 @@ def best_observed_list(
     outline: Outline, market: Market, terms: Terms, items: Array, room: int
 ) -> Steps:
     """For one outline and one set of prices. Each grid holds the best list of the one before."""
-    cut_count, reservation_count = _GRID if room <= FEW_ITEMS else _FINER_GRID
+    cut_count, reservation_count = GRIDS[room]
 
     def search(turn: Array, found: Steps) -> Steps:
         cuts = _cuts(outline, found, cut_count)

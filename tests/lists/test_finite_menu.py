@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,12 @@ import pytest
 from scipy import optimize
 
 import jaxcontract as jc
-from jaxcontract.analysis.finite.price_list import earnings
-from jaxcontract.analysis.finite.slopes import profit_slopes
-from jaxcontract.analysis.finite.steps import Table, best_steps
+from jaxcontract.demand.bursty import served_by
+from jaxcontract.lists.evaluate import offer_in, transposed
+from jaxcontract.lists.sketch import Sketch
+from jaxcontract.lists.slopes import profit_slopes
+from jaxcontract.lists.steps import Table, best_steps
+from jaxcontract.lists.takings import takings
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.numerics.pytree import columns
 from tests import oracle
@@ -20,6 +24,7 @@ from tests.oracle.market import Market
 from tests.oracle.stored import stored
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.kernels("lists")
 
 
 def free_choice(setting, reservation, fee, may_decline=False):
@@ -101,11 +106,17 @@ def test_the_slopes_are_those_of_the_earnings(bursty, db_bears_risk):
     problem = Problem.of(columns(jc.Market(min_profit=2.0, bursty=bursty).prepared()[0]))
     start = np.array([[9.0, 22, 35], [12, 38, 50]])
 
-    def unfolded(plan):
-        return problem, db_bears_risk, jnp.append(plan[0], 62.0)[None], plan[1:]
+    def profit(plan):
+        law, total = transposed((problem.law, problem.total))
+        offer = offer_in(problem, db_bears_risk, plan[1:], 0 * plan[1:])
+        offer = offer.priced(plan[:1].T, partial(served_by, law))
+        cuts = jnp.append(plan[0], 62.0)[:, None]
+        share, used, _ = takings(offer.prices.scheduled, total, law, cuts, offer.reservation)
+        return offer.earnings(share, used).db_profit[0, 0]
 
-    known = jax.jit(jax.jacfwd(lambda plan: earnings(*unfolded(plan)).db_profit[0, 0]))(start)
-    np.testing.assert_allclose(np.vstack(profit_slopes(*unfolded(start))), known, atol=2e-5)
+    cuts = np.append(start[0], 62.0)[None]
+    found = profit_slopes(problem, Sketch.of(problem), db_bears_risk, cuts, start[1:])
+    np.testing.assert_allclose(np.vstack(found), jax.jit(jax.jacfwd(profit))(start), atol=1e-4)
 
 
 def test_the_least_profit_comes_off_every_fee():

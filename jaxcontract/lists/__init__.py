@@ -1,0 +1,1 @@
+"""Price lists: who takes which item, what fees follow, what that earns, and the best list."""

@@ -1,0 +1,114 @@
+"""A price list, whatever it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxcontract.model.terms import MENUS, PRICES
+from jaxcontract.system.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LONGEST_LIST = 2049
+"""The time that it takes to find who takes what grows with the square of the items."""
+
+_TIES = {"float64": 1e-11, "float32": 2.0**-20}
+TIE_IN_A_TABLE = 1e-9
+"""A spreadsheet may keep only ten digits."""
+
+
+def tie_in(dtype: DTypeLike) -> float:
+    """The share of an item's money that counts as rounding, for numbers of this type."""
+    kind = np.dtype(dtype)
+    return _TIES["float32" if kind.kind == "f" and kind.itemsize < 8 else "float64"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriceList:
+    """One list or a batch of them, with whatever is known of the market that it was made for."""
+
+    reservation: Any
+    """K, with a last axis of items in any order. The array is NumPy's, unless it is traced."""
+    fee: Any
+    """P, of the same shape. It is NaN for all items of a list made for an invalid market."""
+    tie: float
+    """Two items tie for a device if they differ by less than this share of r·K + |P|."""
+    risk: str | None = None
+    policy: str | None = None
+    prices: Mapping[str, Any] = field(default_factory=dict)
+    """Those of the five prices that it carries."""
+    status: Any = 0
+    """The codes of `Status` with which it was found."""
+    groups: "pd.DataFrame | None" = None
+    """If there is a list for each group of a log, those groups. They are the first axis."""
+
+    @classmethod
+    def of(cls, menu: Any) -> Self:
+        """From anything with `reservation` and `fee`. Raises `InputError` if it is malformed."""
+        if not all(hasattr(menu, name) for name in MENUS):
+            raise InputError(
+                f"A price list needs .reservation and .fee, which a {type(menu).__name__} lacks. "
+                "Give what fit_menu or finite_menu returned, a DataFrame, or the path of a table."
+            )
+        reservation, fee = (_numbers(getattr(menu, name), name) for name in MENUS)
+        if reservation.shape != fee.shape or not 1 <= fee.shape[-1] <= LONGEST_LIST:
+            raise InputError(
+                f"A price list has from 1 to {LONGEST_LIST:,} items, each with a reservation and a "
+                f"fee, but here those have the shapes {reservation.shape} and {fee.shape}. Give it "
+                "at least one item, or solve for fewer types."
+            )
+        if isinstance(reservation, np.ndarray) and isinstance(fee, np.ndarray):
+            _check_items(reservation, fee)
+        groups = getattr(menu, "groups", None)
+        carried = {name: getattr(menu, name, None) for name in PRICES}
+        return cls(
+            reservation=reservation,
+            fee=fee,
+            tie=max(tie_in(reservation.dtype), tie_in(fee.dtype)),
+            risk=getattr(menu, "risk", None),
+            policy=getattr(menu, "policy", None),
+            prices={name: each for name, each in carried.items() if each is not None},
+            status=getattr(menu, "status", 0),
+            groups=groups if len(getattr(groups, "columns", ())) else None,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
+        return self.fee.shape[:-1]
+
+
+def _numbers(values: Any, name: str) -> Any:
+    import jax
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return jax.numpy.array(values, ndmin=1)
+    array = np.array(values, ndmin=1)
+    if array.dtype.kind in "fiu":
+        return array if array.dtype.kind == "f" else array.astype(float)
+    for place, value in np.ndenumerate(np.array(values, object, ndmin=1)):
+        try:
+            float(np.nan if value is None else value)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The {name} of item {place[-1] + 1} is {value!r}. Write it as a number."
+            ) from None
+    return array.astype(float)
+
+
+def _check_items(reservation: np.ndarray, fee: np.ndarray) -> None:
+    """In a batch, a list that is all NaN was made for an invalid market, and is passed over."""
+    is_blank = np.isnan(fee).all(axis=-1, keepdims=True) & (fee.ndim > 1)
+    is_bad = ~(np.isfinite(reservation + fee) & (reservation >= 0))
+    is_bad = is_bad if is_blank.all() else is_bad & ~is_blank
+    for *batch, item in np.argwhere(is_bad).tolist():
+        which = f" of the list at {tuple(batch)}" * bool(batch)
+        raise InputError(
+            f"Item {item + 1}{which} has the reservation {reservation[*batch, item]:g} and the fee "
+            f"{fee[*batch, item]:g}. Give each item a finite fee and a finite reservation of 0 or "
+            "more. If the list was solved for, see its status."
+        )
