@@ -64,6 +64,7 @@ if __name__ == "__main__":
     draw_page("tutorial", "spread", "menu")
     draw_page("logs", "fit", "holdout", "list")
     draw_page("recipes", "regimes", "elasticities", "prices", "belief")
+    draw_page("own-demand", "two", "peaks", "shapes", "chain")
     draw_profit()
     draw_cutoff()
     for number, _, paper_figure in draw_figures():

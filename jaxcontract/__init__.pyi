@@ -12,6 +12,8 @@ from .api.verification import verify as verify
 from .demand.censored_normal import CensoredNormal as CensoredNormal
 from .demand.chi_square import ChiSquare as ChiSquare
 from .demand.exponential import Exponential as Exponential
+from .demand.own import Discrete as Discrete
+from .demand.own import tabulate as tabulate
 from .demand.rayleigh import Rayleigh as Rayleigh
 from .demand.truncated_normal import TruncatedNormal as TruncatedNormal
 from .demand.uniform import Uniform as Uniform

@@ -1,7 +1,8 @@
 """The market process, played out with random demand."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxcontract.analysis.pool import pool_items
 from jaxcontract.demand.bursty import served_by
 from jaxcontract.lists.offer import Offer
+from jaxcontract.lists.own.answers import Lookups, OwnRule, setting_of, solve_rows, with_stand_ins
 from jaxcontract.lists.record import tie_in
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, is_valid_status
@@ -19,7 +21,7 @@ from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
 from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, PROFITS, Status
-from jaxcontract.numerics.pytree import aligned, pytree, static
+from jaxcontract.numerics.pytree import Flag, aligned, pytree, static
 
 _DEVICES_AT_ONCE = 1024
 
@@ -65,6 +67,44 @@ class Design(NamedTuple):
     devices_choose: bool
 
 
+class Solver(NamedTuple):
+    """What gives each type its item."""
+
+    rule: Rule
+    own: OwnRule | None
+    """The rule once more, if the market has demand of one's own. That is then in the `lookups`."""
+    lookups: Lookups
+
+
+class _Demand(NamedTuple):
+    """What a simulation asks of one market's demands, whatever their kind."""
+
+    bounds: tuple[Array, Array]
+    types_at: Callable[[Array], Array]
+    """From levels of probability."""
+    draw_bursts: Callable[[Array, tuple[int, ...]], Array]
+    served: Callable[[Array], Array]
+    solve: Callable[[Array], Answers]
+    """From a row of types."""
+
+    @classmethod
+    def of(cls, given: Market, market: Market, solver: Solver) -> Self:
+        if solver.own is None:
+            law, scheduled = market.bursty.law(), market.scheduled
+            solve = partial(answer_at, given, solver.rule)
+            return cls(
+                scheduled.bounds(), scheduled.quantile, law.sample, partial(served_by, law), solve
+            )
+        _, _, types, bursts, _ = setting_of(market, solver.lookups, solver.rule.db_bears_risk)
+        return cls(
+            (types.low, types.high),
+            lambda levels: types.quantile(levels)[0],
+            lambda key, shape: bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0],
+            bursts.served,
+            partial(solve_rows, given, solver.lookups, solver.own),
+        )
+
+
 class _Moments(NamedTuple):
     """Of the periods so far."""
 
@@ -79,7 +119,7 @@ def play_markets(
     market: Market,
     cost: Array,
     menu: Answers | None,
-    rule: Rule,
+    solver: Solver,
     key: Array,
     periods: Array,
     design: Design,
@@ -100,7 +140,7 @@ def play_markets(
 
     menu = jax.tree.map(lambda leaf: rows(leaf, leaf.shape[len(own_shape) :]), menu)
     found = lax.map(
-        lambda row: _one_market(row[0], row[1], row[2], rule, key, periods, design),
+        lambda row: _one_market(row[0], row[1], row[2], solver, key, periods, design),
         (jax.tree.map(rows, market), rows(cost), menu),
     )
     return {name: leaf.reshape(shape) for name, leaf in found.items()}
@@ -110,7 +150,7 @@ def _one_market(
     market: Market,
     cost: Array,
     menu: Answers | None,
-    rule: Rule,
+    solver: Solver,
     key: Array,
     periods: Array,
     design: Design,
@@ -120,7 +160,7 @@ def _one_market(
 
     @jax.jit
     def block(index: Array) -> tuple[Answers, Answers]:
-        return _play(market, cost, menu, rule, jax.random.fold_in(key, index), size, design)
+        return _play(market, cost, menu, solver, jax.random.fold_in(key, index), size, design)
 
     def merge(index: Array, state: _Moments) -> _Moments:
         means, squares, earlier = state
@@ -155,17 +195,20 @@ def _play(
     given: Market,
     cost: Array,
     menu: Answers | None,
-    rule: Rule,
+    solver: Solver,
     key: Array,
     periods: int,
     design: Design,
 ) -> tuple[Answers, Answers]:
     """Each period's means over its access periods, and what the solver expects."""
-    market = jax.tree.map(lambda leaf: leaf[0], given.prepared()[0])
+    market = jax.tree.map(lambda leaf: leaf[0], with_stand_ins(given)[0])
+    demand, db_bears_risk = _Demand.of(given, market, solver), solver.rule.db_bears_risk
     type_key, burst_key = jax.random.split(key)
     levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
-    xi = market.scheduled.quantile(levels)
-    reservation, fee, solved = _take_items(given, market, menu, rule, xi, design.devices_choose)
+    xi = demand.types_at(levels)
+    reservation, fee, solved = _take_items(
+        market, demand, menu, db_bears_risk, xi, design.devices_choose
+    )
     xi, reservation, fee = (each.reshape(periods, -1) for each in (xi, reservation, fee))
 
     requested = reserved = reservation.sum(1)
@@ -176,15 +219,15 @@ def _play(
         is_ok = solved["status"] == Status.OK
         solved["status"] = jnp.where(is_ok, pooled.status.max(), solved["status"])
 
-    bursts = market.bursty.law().sample(burst_key, (design.accesses, *xi.shape))
+    bursts = demand.draw_bursts(burst_key, (design.accesses, *xi.shape))
     scheduled = jnp.minimum(xi, reservation)
     bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
-    sold, demand = scheduled.sum(1)[None] + bursty, xi.sum(1)[None] + bursts.sum(2)
+    sold, wanted = scheduled.sum(1)[None] + bursty, xi.sum(1)[None] + bursts.sum(2)
     used = Usage(scheduled.sum(1), bursty.mean(0), requested)
     shortfall = jnp.maximum(sold - reserved[None], 0).mean(0) * (reserved < requested)
     gain = market.c * (requested - reserved) - cost[0] * shortfall
     network = network_profit(market, used) + gain
-    device = device_value(market, rule.db_bears_risk, used) - fee.sum(1)
+    device = device_value(market, db_bears_risk, used) - fee.sum(1)
     return {
         "db_profit": network - device,
         "wsd_profit": device,
@@ -192,24 +235,24 @@ def _play(
         "pooling_gain": gain,
         "reserved": reserved,
         "unused": jnp.maximum(reserved[None] - sold, 0).mean(0),
-        "demand": demand.mean(0),
-        "unserved": (demand - sold).mean(0),
+        "demand": wanted.mean(0),
+        "unserved": (wanted - sold).mean(0),
     }, solved
 
 
 def _take_items(
-    given: Market,
     market: Market,
+    demand: _Demand,
     menu: Answers | None,
-    rule: Rule,
+    db_bears_risk: Flag,
     xi: Array,
     devices_choose: bool,
 ) -> tuple[Array, Array, Answers]:
     """The K and P that each type ends up with, and the solver's profits and status."""
     if menu is None:
-        low, high = (jnp.reshape(bound, (1, 1)) for bound in market.scheduled.bounds())
+        low, high = (jnp.reshape(bound, (1, 1)) for bound in demand.bounds)
         listed = [even_types(low, high, DEFAULT_TYPES)] * devices_choose
-        found = answer_at(given, rule, jnp.hstack([xi[None], *listed]))
+        found = demand.solve(jnp.hstack([xi[None], *listed]))
     else:
         found = menu
     solved = {name: found[name][0] for name in (*PROFITS, "status")}
@@ -225,8 +268,8 @@ def _take_items(
 
     tie = tie_in(xi.dtype) if menu is None else menu["tie"][0]
     reservations, fees = (on_offer(found[name]) for name in MENUS)
-    offer = Offer(reservations, fees, tie, market, rule.db_bears_risk)
-    choice = offer.favourite(xi[None], served_by(market.bursty.law(), offer.reservation - xi[None]))
+    offer = Offer(reservations, fees, tie, market, db_bears_risk)
+    choice = offer.favourite(xi[None], demand.served(offer.reservation - xi[None]))
     if menu is None:  # its fees leave every type `min_profit`, if only within their tolerance
         choice = jnp.maximum(choice, 0)
     is_taken = jnp.arange(len(offer.fee))[:, None] == choice[None]

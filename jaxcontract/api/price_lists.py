@@ -14,16 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcontract.api.plain import accepted, is_plain
+from jaxcontract.api.plain import accepted, call, is_plain
 from jaxcontract.api.solving import answers_for, best_lists, in_shape
 from jaxcontract.engine import stages
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.calls import Caller, Work
 from jaxcontract.lists.evaluate import evaluate_rows
 from jaxcontract.lists.offer import in_whole_steps
+from jaxcontract.lists.own import traced as own
+from jaxcontract.lists.own.answers import Lookups
 from jaxcontract.lists.record import PriceList
 from jaxcontract.lists.results import Evaluation, FiniteMenu
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.solve import Answers
 from jaxcontract.model.terms import (
     ASSIGNING_POLICIES,
@@ -213,15 +215,20 @@ def evaluate_list(market: Market, menu: PriceList, risk: str) -> Answers:
     room = count if numpy is jnp or count > MOST_ITEMS else max(1 << (count - 1).bit_length(), 4)
     padded = order[..., np.arange(room).clip(max=count - 1)]
     items = (numpy.take_along_axis(getattr(menu, name), padded, -1) for name in MENUS)
-    lists = jax.tree.map(in_rows, market), *(in_rows(each, (room,)) for each in items)
-    run = _on_kernels if numpy is np and rows else _traced
-    found: dict[str, Any] = run(lists, np.bool_(risk == "db"), np.asarray(menu.tie, dtype))
+    bare, lookups = Lookups.taken_from(market)
+    lists = jax.tree.map(in_rows, bare), *(in_rows(each, (room,)) for each in items)
+    shared = np.bool_(risk == "db"), np.asarray(menu.tie, dtype)
+    found: dict[str, Any]
+    if has_own_demand(market):
+        found = jax.tree.map(numpy.asarray, call(own.evaluate_lists, lists, *shared, lookups))
+    else:
+        found = (_on_kernels if numpy is np and rows else _traced)(lists, *shared)
 
     is_in_order = numpy is np and (order == np.arange(count)).all()
     places = in_rows(numpy.argsort(order), (count,)).astype(int) if not is_in_order else None
     for name in set(BY_ITEM) - set(MENUS):
-        own = found[name][:, :count]
-        found[name] = own if places is None else numpy.take_along_axis(own, places, 1)
+        kept = found[name][:, :count]
+        found[name] = kept if places is None else numpy.take_along_axis(kept, places, 1)
     found |= {name: in_rows(getattr(menu, name), (count,)) for name in MENUS}
     # A list that was made for an invalid market says why it has no items.
     reason = numpy.broadcast_to(menu.status, shape).ravel()

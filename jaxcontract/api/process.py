@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxcontract.analysis.pool import Pool, pool_items
-from jaxcontract.analysis.simulate import Design, Simulation, play_markets
+from jaxcontract.analysis.simulate import Design, Simulation, Solver, play_markets
 from jaxcontract.api.plain import accepted, call
 from jaxcontract.api.price_lists import evaluate_list, list_on_offer, numpy_for
 from jaxcontract.api.solving import item
+from jaxcontract.lists.own.answers import Lookups, OwnRule
 from jaxcontract.lists.record import PriceList, tie_in
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.terms import CONTRACTS, MENUS, POOLING_RULES, PROFITS, SIMULATION_SIZES
 from jaxcontract.numerics.pytree import Real, as_arrays, common_shape
@@ -87,7 +88,11 @@ def simulate(
     devices_choose = menu is not None or policy in CONTRACTS
     design = Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
     offered = None if menu is None else _on_offer(market, menu, risk)
-    found = call(play_markets, market, cost, offered, rule, key, periods, design=design)
+    own = OwnRule.tries(rule, market)[-1] if has_own_demand(market) else None
+    bare, lookups = Lookups.taken_from(market)
+    found = call(
+        play_markets, bare, cost, offered, Solver(rule, own, lookups), key, periods, design=design
+    )
     return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
 
 
@@ -146,6 +151,11 @@ def pool(
 def _check_pooling(market: Market, rule: str, replenish_cost: Real) -> None:
     """A traced cost cannot be refused. It gives its row the status `invalid_prices` instead."""
     check_choice("pooling rule", rule, POOLING_RULES)
+    if has_own_demand(market):
+        raise InputError(
+            "Pooling needs built-in families for both demands, since it works from their formulas. "
+            "Use the nearest family, such as `fit` finds."
+        )
     common_shape({"c": market.c, "replenish_cost": replenish_cost})
     is_traced = any(isinstance(each, jax.core.Tracer) for each in (market.c, replenish_cost))
     if not is_traced and np.any(np.asarray(replenish_cost) <= np.asarray(market.c)):

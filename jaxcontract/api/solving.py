@@ -5,19 +5,31 @@ from functools import lru_cache
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcontract.api.plain import accepted, call, is_plain
+from jaxcontract.demand.curve import FEW_TYPES
 from jaxcontract.engine import passes
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import block_of
+from jaxcontract.lists.own import traced as own
+from jaxcontract.lists.own.answers import Lookups, OwnRule, discrete_types
 from jaxcontract.lists.policy import BestList
 from jaxcontract.model.grid import types_of_menus
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.policies.catalog import rule_for
+from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.solve import Answers, from_rows, items_in_rows, solve_batch, to_rows
-from jaxcontract.model.terms import DEFAULT_TYPES, FINITE_MENU, ITEM_COLUMNS, ITEMS, MOST_TYPES
+from jaxcontract.model.terms import (
+    DEFAULT_TYPES,
+    FINITE_MENU,
+    ITEM_COLUMNS,
+    ITEMS,
+    MENUS,
+    MOST_TYPES,
+)
 from jaxcontract.numerics.pytree import Real, as_arrays, common_shape, common_type
 from jaxcontract.settings.block import Outputs, allocate
 from jaxcontract.settings.options import Options
@@ -39,6 +51,7 @@ def solve(
         risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
         policy: `contract`, `cutoff_contract`, `centralized`, `symmetric` or `no_sharing`.
         types: The length of a menu. Traced, a row whose fees need more is marked `inaccurate`.
+            Discrete types get one item each, whatever this is.
 
     Returns:
         A `Solution` with profits of the market's shape, and menus of that shape plus `(types,)`.
@@ -54,7 +67,14 @@ def solve(
     """
     types = check_count("types", types, 2, MOST_TYPES)
     rule_for(policy, risk)  # which refuses an unknown word
-    answers = answers_for(accepted(market), risk, policy, types)
+    market = accepted(market)
+    if (values := discrete_types(market)) is None:
+        answers = answers_for(market, risk, policy, types)
+    else:
+        room = max(1 << (len(values) - 1).bit_length(), FEW_TYPES)
+        answers = answers_for(market, risk, policy, room, is_at_types=True)
+        for name in ("xi", *MENUS):
+            answers[name] = _first_types(answers[name], len(values))
     return Solution(**answers, risk=risk, policy=policy)
 
 
@@ -84,36 +104,65 @@ def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract"
     own_shape = (1,) * (len(shape) - len(market.shape)) + market.shape
     order = tuple(sorted(range(len(shape)), key=lambda axis: own_shape[axis] == 1))
     # Reshaping compiles at once, so only the solver is worth a place in the cache.
-    rows, types = to_rows(market, xi, shape, order)
-    return from_rows(call(items_in_rows, rows, types, rule), shape, order)
+    bare, lookups = Lookups.taken_from(market)
+    rows, types = to_rows(bare, xi, shape, order)
+    if has_own_demand(market):
+        found = call(own.items_in_rows, rows, types, lookups, OwnRule.tries(rule, market)[-1])
+    else:
+        found = call(items_in_rows, rows, types, rule)
+    return from_rows(found, shape, order)
 
 
-def answers_for(market: Market, risk: str, policy: str, types: int | None) -> Answers:
-    """The fields of a `Solution`, from the engine if the call is plain. No `types` is no menu."""
+def answers_for(
+    market: Market, risk: str, policy: str, types: int | None, *, is_at_types: bool = False
+) -> Answers:
+    """The fields of a `Solution`, from the engine if the call is plain. No `types` is no menu.
+
+    A menu that `is_at_types` is for the discrete types, and repeats the last to fill its length.
+    """
     if not is_plain(market):
-        return solve_batch(market, rule_for(policy, risk), types)
+        return _traced(market, rule_for(policy, risk), types, is_at_types)
     dtype = common_type(market)
     options = Options(menus=types is not None, types=types or DEFAULT_TYPES, dtype=dtype.name)
-    outputs = _engine(options).afresh().solve(block_of(market, dtype, risk=risk, policy=policy))
-    if options.menus:
+    block = replace(block_of(market, dtype, risk=risk, policy=policy), is_at_types=is_at_types)
+    outputs = _engine(options).afresh().solve(block)
+    if is_at_types and (values := discrete_types(market)) is not None:
+        xi = np.pad(values, (0, options.types - len(values)), "edge").astype(dtype)
+        outputs["xi"] = np.where(np.isnan(outputs["fee"]), np.nan, xi)
+    elif options.menus:
         low, high = (outputs[name] for name in BOUNDS)
         outputs["xi"] = types_of_menus(low, high, outputs["reservation"])
     return in_shape(outputs, market.shape)
+
+
+def _traced(market: Market, rule: Rule, types: int | None, is_at_types: bool = False) -> Answers:
+    if not has_own_demand(market):
+        return solve_batch(market, rule, types)
+    most_careful = OwnRule.tries(rule, market, is_at_types=is_at_types)[-1]
+    found = own.solve_batch(*Lookups.taken_from(market), most_careful, types)
+    return {name: values for name, values in found.items() if name not in BOUNDS}
+
+
+def _first_types(menus: Array, count: int) -> Array:
+    """In NumPy for a plain call, since JAX would compile the slice."""
+    return jax.device_put(np.asarray(menus)[..., :count]) if is_plain(menus) else menus[..., :count]
 
 
 def best_lists(market: Market, items: int, risk: str, may_decline: bool) -> Answers:
     """The `OUTPUTS`, status and `ITEM_COLUMNS` of the best lists, perhaps with spare items."""
     rule = BestList.of(items, risk, may_decline)
     if not is_plain(market):
-        return solve_batch(market, rule, None)
+        return _traced(market, rule, None)
     options = Options(dtype=common_type(market).name)
     block = block_of(market, common_type(market), risk=risk, policy=FINITE_MENU)
-    terms = {ITEMS: np.array(float(items)), "may_decline": np.array(float(may_decline))}
+    block = replace(
+        block, numbers={**block.numbers, ITEMS: np.array(float(items))}, may_decline=may_decline
+    )
     outputs = allocate(block.rows, options)
     outputs |= {
         name: np.empty((block.rows, rule.room), options.dtype) for name in ITEM_COLUMNS.values()
     }
-    _engine(options).afresh().solve(replace(block, numbers={**block.numbers, **terms}), outputs)
+    _engine(options).afresh().solve(block, outputs)
     return in_shape(outputs, market.shape)
 
 

@@ -2,18 +2,23 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from jaxcontract.analysis import verify as stages
+from jaxcontract.analysis.checks.own import OwnCheck
 from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.plain import accepted, call
+from jaxcontract.engine.compiler import own_settings
 from jaxcontract.lists.results import FiniteMenu
 from jaxcontract.lists.steps import Terms
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.solution import Solution
-from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS
+from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS, Status
 from jaxcontract.system.errors import InputError
 
 
@@ -30,6 +35,9 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
     cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
     network's fails, unless that is within the tolerance itself. `profit_allowance` tells how close
     the check of each row was.
+
+    With demand of one's own, a menu must be truthful among its types, have profits that its items
+    allow, and earn no less than a rival on a grid. That check cannot be traced.
 
     Time grows with the square of the number of types, and memory only with the solution's size.
 
@@ -60,18 +68,20 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
             f"The market has shape {market.shape}, but the solution is for shape {shape}. "
             "Pass the market that was solved."
         )
-    if isinstance(solution, Solution):
+    if isinstance(solution, Solution) or has_own_demand(market):
         return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
     terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
     menu = replace(solution, risk="", may_decline=False)
     return call(stages.verify_lists, market, menu, terms, precision=_precision(solution))
 
 
-def verify_menus(market: Market, solution: Solution, items: np.ndarray) -> Verification:
+def verify_menus(market: Market, solution: Any, items: np.ndarray) -> Verification:
     """`verify` for menus on even types. If they show price lists, each has at most these `items`.
 
     Each stage is compiled apart, so that rows of other kinds can share it.
     """
+    if has_own_demand(market):
+        return _verify_own(market, solution, items)
     db_bears_risk, precision = solution.risk == "db", _precision(solution)
     market, rows, is_sound = call(stages.flatten, market, replace(solution, risk="", policy=""))
     law, top_margin = call(stages.law_and_top_margin, market.bursty, market.s, market.c)
@@ -92,6 +102,36 @@ def verify_menus(market: Market, solution: Solution, items: np.ndarray) -> Verif
     figures, allowance = found
     limits = menus.spectrum_tolerance, menus.money_tolerance, allowance
     return call(stages.collect, figures | bookkeeping, is_sound, solution.status, *limits)
+
+
+def _verify_own(market: Market, solution: Any, items: np.ndarray) -> Verification:
+    """In NumPy, one market after another."""
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((market, solution))):
+        raise InputError(
+            "Demand of your own is verified in NumPy. Call verify outside jit or vmap."
+        )
+    shape, precision, solution = market.shape, _precision(solution), jax.device_get(solution)
+    is_checked = np.asarray(solution.status) == Status.OK
+    figures, limits = {"finite": np.zeros(shape)}, np.zeros((3, *shape))
+    for place in map(tuple, np.argwhere(is_checked)):
+        row = vars(jax.tree.map(lambda leaf, at=place: leaf[at], solution))
+        one = jax.tree.map(
+            lambda leaf, at=place: np.broadcast_to(leaf, shape)[at].astype(float), market
+        )
+        with own_settings(), np.errstate(all="ignore"):
+            check = OwnCheck(one, solution.risk, precision)
+            if isinstance(solution, FiniteMenu):
+                found, *own_limits = check.price_list(row)
+            else:
+                most = int(items[place]) if solution.policy == FINITE_MENU else None
+                found, *own_limits = check.menu(row, solution.policy, most)
+        limits[:, *place] = own_limits
+        for name, figure in found.items():
+            figures.setdefault(name, np.zeros(shape))[place] = figure
+    fields = dict(
+        zip(("spectrum_tolerance", "money_tolerance", "profit_allowance"), limits, strict=True)
+    )
+    return Verification(**jax.device_put({"figures": figures, "is_checked": is_checked, **fields}))
 
 
 def _precision(solution: Solution | FiniteMenu) -> str:

@@ -5,7 +5,7 @@ import os
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -84,7 +84,7 @@ def bench(
     from jaxcontract.jobs.bench import RANDOM_WORKLOAD, measure
     from jaxcontract.settings.load import load_settings
 
-    reading = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     settings = load_settings(file, assignments, **reading) if arguments else None
     os.environ["JAXCONTRACT_CACHE"] = ""
     report = measure(

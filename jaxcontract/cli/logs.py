@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 LogFile = Annotated[
     Path, typer.Argument(metavar="LOG", help="A table with a row for each period, in order.")
 ]
+LogOption = Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")]
 MenuFile = Annotated[
     Path, typer.Argument(metavar="MENU_FILE", help="A table such as `menu --out` writes.")
 ]
@@ -185,6 +186,15 @@ def replay(
         save_picture(plot, lambda figure: draw_list(rows, replayed, figure))
 
 
+def check_log_options(log: Path | None, options: Mapping[str, object]) -> None:
+    """The options for a log go with --log, which needs its two columns."""
+    for name, value in options.items():
+        if log is None and value is not None:
+            raise InputError(f"--{name} applies to a log. Name one with --log FILE.")
+    if log is not None and None in (options["scheduled"], options["bursty"]):
+        raise InputError("Name the log's columns with --scheduled COLUMN and --bursty COLUMN.")
+
+
 def log_prices(assignments: list[str] | None) -> dict[str, Any]:
     """The risk and the prices among NAME=VALUE. A log takes the place of the other parameters."""
     from jaxcontract.settings.spec import named
@@ -243,9 +253,9 @@ def check_outputs(
 
 
 def show_items(menu: Any, groups: "pd.DataFrame", held_out: "Outcomes | None" = None) -> None:
-    from jaxcontract.results.list_tables import item_table, varying_prices
+    from jaxcontract.results.list_tables import item_table, list_keys
 
-    prices = varying_prices(menu, groups)
+    prices = list_keys(menu, groups)
     table = item_table(menu, groups, (*prices, *BY_ITEM))
     table.insert(len(groups.columns) + len(prices), "item", table.pop("item"))
     if held_out is not None:

@@ -9,6 +9,8 @@ import jaxcontract as jc
 from jaxcontract.cli.logs import (
     BURSTY,
     SCHEDULED,
+    LogOption,
+    check_log_options,
     check_outputs,
     log_prices,
     price_range,
@@ -52,7 +54,7 @@ def menu(
     ] = None,
     out: Annotated[Path | None, option("FILE", "Write a table to edit and replay.")] = None,
     overwrite: Overwrite = False,
-    log: Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")] = None,
+    log: LogOption = None,
     scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
     bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
     by: By = None,
@@ -81,13 +83,9 @@ def menu(
     check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     reading: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
     reading |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    if log is None:
-        others = {"holdout": holdout, "plot": plot, "plot-holdout": plot_holdout}
-        for name, value in (reading | others).items():
-            if value is not None:
-                raise InputError(f"--{name} applies to a log. Name one with --log FILE.")
-    elif scheduled is None or bursty is None:
-        raise InputError("Name the log's columns with --scheduled COLUMN and --bursty COLUMN.")
+    check_log_options(
+        log, reading | {"holdout": holdout, "plot": plot, "plot-holdout": plot_holdout}
+    )
     if plot_holdout is not None and holdout is None:
         raise InputError("--plot-holdout needs rows to hold out. Add --holdout 0.3.")
     pictures = {"--plot": plot, "--plot-holdout": plot_holdout}

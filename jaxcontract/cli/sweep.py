@@ -2,12 +2,14 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxcontract as jc
+from jaxcontract.cli.logs import BURSTY, SCHEDULED, LogOption, check_log_options
 from jaxcontract.cli.options import (
+    By,
     Decimal,
     Device,
     Encoding,
@@ -45,6 +47,10 @@ def sweep(
     device: Device = None,
     strict: Annotated[bool, flag("--strict", "Exit with 1 if any row is not ok.")] = False,
     overwrite: Annotated[bool, flag("--overwrite", "Replace the results already in DIR.")] = False,
+    log: LogOption = None,
+    scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
+    bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
+    by: By = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -67,13 +73,20 @@ def sweep(
     from jaxcontract.settings.options import check_options
     from jaxcontract.store.destination import check_apart
 
-    check_apart({"table of settings": file}, {"--out": out})
+    check_apart({"table of settings": file, "log": log}, {"--out": out})
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler, device=device)
-    settings = load_settings(file, assignments, decimal=decimal, encoding=encoding, sheet=sheet)
 
-    from jaxcontract.jobs.sweep import SweepJob
+    from jaxcontract.jobs.sweep import SweepJob, own_demands
 
+    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    columns: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
+    check_log_options(log, columns)
+    rows = None if log is None else jc.read_log(log, **columns, **reading)
+    # With a log, the options for reading are its own.
+    settings = load_settings(
+        file, assignments, **(reading if log is None else {}), **own_demands(rows, out)
+    )
     job = SweepJob(settings, options, venue, is_terminal())
     results = job.run(out, shard=shard, overwrite=overwrite)
     if out is None:

@@ -12,6 +12,7 @@ from jax import Device
 
 from jaxcontract.engine.compiler import Tier
 from jaxcontract.engine.devices import check_float64, local_devices
+from jaxcontract.lists.own.answers import OwnRule
 from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.policy import March
 from jaxcontract.model.policies.fixed_margin import FixedMargin
@@ -38,11 +39,11 @@ other threads a share of the chunk."""
 _PAIRS_IN_A_TILE, _PAIRS_ON_A_CARD = 1152, 2**20
 """Finding who takes what compares each item of a list with each other."""
 
-_LEAST_CARD_ROWS = 128
+_LEAST_CARD_ROWS, _CARD_OWN_ROWS = 128, 256
 _CARD_MENU_ROWS = 2**14
 """The menus of the default length in one part of a sweep."""
 _CARD_LIST_ITEMS = 512
-"""A search works on a table of 40,000 cells or more for each item, so these fill any GPU."""
+"""A search works on a table of 14,000 cells or more for each item, so these fill any GPU."""
 _UNKNOWN_CARD_BYTES = 2**32
 """Taken for the memory of a device that does not tell."""
 
@@ -135,9 +136,9 @@ class Processors:
         return f"{_counted(self.devices)} ({self.cores} thread{'s' * (self.cores > 1)})"
 
     def chunk_rows(self, rule: Rule, load: int) -> int:
-        tile_rows, _, tier = self.solver_shape(rule, load)
-        if isinstance(rule, BestList):
-            return tile_rows * len(self.devices)
+        tile_rows, tiles, tier = self.solver_shape(rule, load)
+        if isinstance(rule, BestList | OwnRule):
+            return tile_rows * tiles * len(self.devices)
         if tier is Tier.LIGHT:
             return 4 * tile_rows
         if not self.options.menus:
@@ -150,6 +151,8 @@ class Processors:
         return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
+        if isinstance(rule, OwnRule):
+            return Shape(1, _LIST_ROWS, Tier.FLAT)
         if isinstance(rule, BestList):
             return Shape(_LIST_ROWS, 1, Tier.FULL if load >= _MANY_LISTS else Tier.FLAT)
         load = load * _points(self.options) // DEFAULT_TYPES  # a long menu counts as several
@@ -210,6 +213,8 @@ class Cards:
 
     def solver_shape(self, rule: Rule, load: int) -> Shape:
         """The largest takes a whole part at once. Padding costs a GPU little, so others are few."""
+        if isinstance(rule, OwnRule):
+            return Shape(_CARD_OWN_ROWS, 1, Tier.FLAT)
         if isinstance(rule, BestList):
             return self.search_shape(rule.room)
         part_rows = _for_menus(_CARD_MENU_ROWS, self.options) if self.options.menus else BLOCK_ROWS

@@ -17,7 +17,7 @@ from jaxcontract.engine import transfers
 from jaxcontract.engine.backend import Backend, Shape
 from jaxcontract.engine.compiler import Kernel, is_out_of_memory, own_settings
 from jaxcontract.engine.markets import RowNumbers, Selection
-from jaxcontract.engine.stages import Found, Packed, Packing, Stage, kernel_for
+from jaxcontract.engine.stages import Found, Packed, Packing, Stage, form_of, kernel_for
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.system.errors import JobError
 from jaxcontract.system.memory import aligned_empty
@@ -88,19 +88,29 @@ class Caller:
 
     def fitting_shape(self, work: Work) -> Shape:
         """The shape of the work, halved until a device has room for a call from every thread."""
-        stage, shape, record, shared = work
+        shape = work.shape
         while True:
             while (_program(work), shape) in self._too_large:
                 shape = shape.halved()
             if self.backend.memory is None or shape.rows == 1:
                 return shape
             room = _USABLE_MEMORY * self.backend.memory / self.backend.threads
-            if (needed := self.kernel(stage, shape, record.packing, shared).memory()) <= room:
+            if (needed := self._memory(work, shape, room)) <= room:
                 return shape
             # Memory grows with the rows, so the shapes in between need not be compiled.
             most_rows = max(shape.rows * room / needed, 1)
             while shape.rows > most_rows:
                 shape = shape.halved()
+
+    def _memory(self, work: Work, shape: Shape, room: float) -> float:
+        """The bytes that a call needs. If the compiler itself runs out, they exceed the `room`."""
+        try:
+            return self.kernel(work.stage, shape, work.record.packing, work.shared).memory()
+        except jax.errors.JaxRuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+        self._too_large.add((_program(work), shape))
+        return 1.5 * room
 
     def _pieces(self, rows: RowNumbers, shape: Shape) -> list[RowNumbers]:
         """The rows of each call."""
@@ -161,7 +171,7 @@ def _with_own_settings(task: Callable[[Piece], Done], piece: Piece) -> Done:
 
 def _program(work: Work) -> object:
     """What tells one kernel from another, apart from its shape."""
-    return work.stage, work.record.packing, jax.tree.structure(work.shared)
+    return work.stage, work.record.packing, form_of(work.shared)
 
 
 def _joined(calls: list[Found]) -> Found:

@@ -5,6 +5,7 @@ as many passes as its rows need, and never waits for another chunk. A thread tha
 with the calls of the others.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -20,8 +21,10 @@ from jaxcontract.engine.markets import RowNumbers
 from jaxcontract.engine.passes import Pass, Passes, quickest
 from jaxcontract.engine.plan import Chunk, plan
 from jaxcontract.engine.stages import Found, Packed, Packing, Stage
-from jaxcontract.model.policies.rule import Rule
+from jaxcontract.lists.own.answers import Lookups
+from jaxcontract.model.market import has_own_demand
 from jaxcontract.model.terms import Status
+from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS
@@ -67,10 +70,16 @@ class Engine:
 
     def _solve_chunk(self, outputs: Outputs, chunk: Chunk) -> None:
         """Write the answers of a chunk's rows. Chunks share no row, so they need no lock."""
-        record = Packed.of_arrays(chunk.market)
+        market, lookups = Lookups.taken_from(chunk.market)
+        record = Packed.of_arrays(market)
+        shared: Callable[[Pass], PyTree] = _shared
         outputs["status"][as_place(chunk.rows)] = Status.NOT_CONVERGED
         # `waiting` has places in the record, and `rows` the block's row for each of those places.
-        if (shape := self._backend.market_shape(chunk.full_size)) is None:
+        if has_own_demand(chunk.market):
+            family = None if market.scheduled is None else chunk.scheduled_family
+            stage = Stage(stages.solve_own, "float64", (family, self._types, self.has_gpus))
+            rows, waiting, shared = None, chunk.rows, partial(_shared_with, lookups)
+        elif (shape := self._backend.market_shape(chunk.full_size)) is None:
             fixed = chunk.scheduled_family, self._options.dtype, self._types
             stage, rows, waiting = Stage(stages.all_stages, "float64", fixed), None, chunk.rows
         else:
@@ -83,7 +92,7 @@ class Engine:
             for each in alike:
                 if len(waiting):
                     work = Work(
-                        stage, self._backend.solver_shape(each.rule, load), record, _shared(each)
+                        stage, self._backend.solver_shape(each.rule, load), record, shared(each)
                     )
                     write = partial(_write, outputs, rows, each.most_error)
                     waiting = np.concatenate(self._caller.spread(work, waiting, write))
@@ -128,10 +137,15 @@ class Engine:
             self._caller.kernel(self._solving, shape, problems, _shared(first))
 
 
-def _shared(current: Pass) -> tuple[Rule, np.int32, np.bool_]:
+def _shared(current: Pass) -> PyTree:
     """The arguments of the solving stage that all rows share."""
     rule = jax.tree.map(np.asarray, current.rule)
     return rule, np.int32(current.attempts), np.bool_(current.refines_fees)
+
+
+def _shared_with(lookups: Lookups, current: Pass) -> PyTree:
+    """`_shared` for demand of one's own."""
+    return jax.tree.map(np.asarray, current.rule), lookups
 
 
 def _write(

@@ -1,16 +1,17 @@
 """How a block is cut into chunks, and which passes each chunk makes. Nothing is solved here."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxcontract.engine.backend import Backend
 from jaxcontract.engine.markets import RowNumbers, groups, market_of
 from jaxcontract.engine.passes import Onset, Pass, Passes
+from jaxcontract.lists.own.answers import OwnRule
 from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.policy import March
-from jaxcontract.model.market import Market
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
@@ -44,8 +45,11 @@ def plan(block: Block, backend: Backend, passes: Passes, *, menus: bool) -> Iter
         for of_rule, rule in _by_rule(block, group.rows, group.words):
             for rows, onset in _by_onset(market, of_rule, rule):
                 own, load = passes(rule, onset, menus), len(rows) * full_rows // block.rows
+                if has_own_demand(market):
+                    tries = OwnRule.tries(rule, market, is_at_types=block.is_at_types)
+                    own = [Pass(cast(Rule, each), 1) for each in tries]
                 first = own[0].rule if own else rule
-                if not isinstance(first, March | FixedMargin | BestList):
+                if not isinstance(first, March | FixedMargin | BestList | OwnRule):
                     rows = _by_regime(market, rows)
                 size = min(backend.chunk_rows(first, load), load)
                 for start in range(0, len(rows), size):
@@ -60,12 +64,14 @@ def _by_rule(
         return
     counts = np.broadcast_to(block.numbers[ITEMS], block.rows)[rows]
     for items in np.unique(counts).astype(int).tolist():
-        may_decline = bool(block.numbers.get("may_decline", False))  # only `finite_menu` gives it
-        yield rows[counts == items], BestList.of(items, words["risk"], may_decline)
+        yield rows[counts == items], BestList.of(items, words["risk"], block.may_decline)
 
 
 def _by_onset(market: Market, rows: RowNumbers, rule: Rule) -> Iterator[tuple[RowNumbers, Onset]]:
-    if not (isinstance(rule, Screening) and market.scheduled.MARCHES and market.bursty.MARCHES):
+    demands = market.scheduled, market.bursty
+    if not (
+        isinstance(rule, Screening) and all(getattr(each, "MARCHES", False) for each in demands)
+    ):
         yield rows, Onset.UNKNOWN
         return
     onsets = np.broadcast_to(Onset.of(market.bursty.power_at_zero()), np.shape(market.r))

@@ -5,7 +5,7 @@ shares the last two, and every policy the first two. On a GPU they are one kerne
 is copied between them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
@@ -24,7 +24,8 @@ from jaxcontract.engine.compiler import Kernel
 from jaxcontract.engine.markets import with_default_bounds
 from jaxcontract.engine.transfers import BY_COLUMN, BY_ROW, on_each_device
 from jaxcontract.lists.evaluate import evaluate_rows
-from jaxcontract.model.market import Market
+from jaxcontract.lists.own.answers import Lookups, OwnRule, solve_rows
+from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.solve import apply_rule
 from jaxcontract.model.terms import Status
@@ -138,6 +139,25 @@ def evaluate_lists(lists: tuple[Market, Array, Array], db_bears_risk: Array, tie
     return Found(evaluate_rows(*lists, db_bears_risk, tie))
 
 
+def solve_own(
+    scheduled_family: str | None,
+    types: int | None,
+    at_once: bool,
+    given: Market,
+    own: OwnRule,
+    lookups: Lookups,
+) -> Found:
+    """`all_stages` for markets with demand of one's own, which is in the `lookups`."""
+    market = given if scheduled_family is None else with_default_bounds(given, scheduled_family)
+    answers = solve_rows(market, lookups, own, types, at_once=at_once)
+    answers.pop("xi", None)
+    # An invalid row records its bounds too.
+    bounds = market.scheduled if lookups.scheduled is None else lookups.scheduled
+    for name, bound in (("scheduled_low", bounds.low), ("scheduled_high", bounds.high)):
+        answers[name] = jnp.broadcast_to(bound, given.r.shape)
+    return Found(answers | {"is_refused": ~is_valid_status(answers["status"])})
+
+
 def all_stages(
     scheduled_family: str, dtype: str, types: int | None, given: Market, *effort: Any
 ) -> Found:
@@ -175,12 +195,18 @@ def kernel_for(
         )
         return program.lower(np.int32(0), lines, shared)
 
-    key = _key(stage, packing, jax.tree.structure(shared), shape)
+    key = _key(stage, packing, form_of(shared), shape)
     return Kernel.get(key, lower, devices, shape.tier)
 
 
+def form_of(shared: PyTree) -> Hashable:
+    """All that a kernel is compiled for, of the arguments that its rows share."""
+    leaves, structure = jax.tree.flatten(shared)
+    return structure, tuple(leaf.shape for leaf in leaves)
+
+
 @cache
-def _key(stage: Stage, packing: Packing, shared: Structure, shape: Shape) -> str:
+def _key(stage: Stage, packing: Packing, shared: Hashable, shape: Shape) -> str:
     sizes = shape.tile_rows, shape.tiles
     return f"{stage.function.__name__} {stage.fixed} {stage.dtype} {packing} {shared} {sizes}"
 

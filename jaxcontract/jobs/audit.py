@@ -72,7 +72,7 @@ def audit(results: Results, *, sample: int | None = None, progress: bool = False
 
     from jaxcontract.jobs.audit_rows import RowAuditor
 
-    auditor = RowAuditor(options)
+    auditor = RowAuditor(options, results.demands)
     checked, failed, widened, widest = 0, 0, 0, 0.0
     failed_rows: list[int] = []
     worst: dict[str, float] = {}

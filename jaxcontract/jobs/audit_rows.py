@@ -1,6 +1,6 @@
 """Put stored rows through the model's checks, and solve them again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.verification import verify_menus
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.markets import groups, market_of
@@ -23,6 +24,7 @@ from jaxcontract.model.terms import (
     ITEMS,
     MENUS,
     OUTPUTS,
+    OWN_TOLERANCE,
     PROFITS,
     SEARCH_TOLERANCE,
     TOLERANCES,
@@ -30,7 +32,7 @@ from jaxcontract.model.terms import (
 )
 from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS, NUMBERS, WORDS
+from jaxcontract.settings.parameters import BOUNDS, NUMBERS, WORDS, as_codes, words_with
 from jaxcontract.store.columns import parameter_names
 from jaxcontract.system.errors import InputError
 
@@ -51,14 +53,14 @@ class CheckedRows(NamedTuple):
 class RowAuditor:
     """Checks tables of results that were made with these options, with or without their menus."""
 
-    def __init__(self, options: Options) -> None:
-        self._options, self._engine = options, Engine(options)
+    def __init__(self, options: Options, demands: Mapping[str, OwnDemand] = {}) -> None:
+        self._options, self._engine, self._demands = options, Engine(options), demands
         # One shape serves every group of rows, so each check is compiled once.
         self._chunk = max(1, min(_ROWS_AT_ONCE, _PAIRS_AT_ONCE // options.types**2))
 
     def check(self, table: pa.Table) -> Iterator[CheckedRows]:
         """Each check's figures, a few rows at a time."""
-        block = settings_in(table)
+        block = settings_in(table, self._demands)
         fresh = self._engine.solve(block)
         stored = fresh | answers_in(table)
         with np.errstate(invalid="ignore"):
@@ -74,7 +76,8 @@ class RowAuditor:
             usable = group.rows[is_usable[group.rows]]
             for start in range(0, len(usable), self._chunk):
                 chunk = usable[start : start + self._chunk]
-                rows = np.resize(chunk, self._chunk)
+                is_own = not self._demands.keys().isdisjoint(group.words.values())
+                rows = chunk if is_own else np.resize(chunk, self._chunk)
                 solution, again = (
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
                 )
@@ -83,7 +86,15 @@ class RowAuditor:
                     found = jax.device_get(verify_menus(market, solution, items[rows]))
                 figures: dict[str, Any] = dict(found.figures)
                 allowance = np.asarray(found.profit_allowance)
-                if group.words["policy"] != FINITE_MENU:
+                if is_own and group.words["policy"] != FINITE_MENU:
+                    # Two menus may tie, so only the database's profit must be the same again.
+                    gap = np.abs(solution.db_profit - again.db_profit) / _rough_money(
+                        solution, found
+                    )
+                    figures["solved_again"] = np.nan_to_num(
+                        gap * SEARCH_TOLERANCE / (2 * OWN_TOLERANCE), nan=np.inf
+                    )
+                elif group.words["policy"] != FINITE_MENU:
                     figures["solved_again"] = _disagreement(solution, again, found)
                 else:
                     figures |= _list_figures(solution, again, found, items[rows])
@@ -101,26 +112,26 @@ def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -
     return Solution(**fields, risk=words["risk"], policy=words["policy"])
 
 
-def settings_in(table: pa.Table) -> Block:
+def settings_in(table: pa.Table, demands: Mapping[str, OwnDemand] = {}) -> Block:
     """The settings of a table of results. An older one has no columns for newer families."""
     stored = parameter_names(table.column_names)
     numbers = {
         name: table[name].to_numpy() if name in stored else np.array(np.nan)
         for name in (*NUMBERS, ITEMS)
     }
-    words = {name: _codes(table, name) for name in WORDS}
-    return Block(rows=len(table), numbers=numbers, words=words)
+    words = {name: _codes(table, name, choices) for name, choices in words_with(demands).items()}
+    return Block(rows=len(table), numbers=numbers, words=words, demands=demands)
 
 
-def _codes(table: pa.Table, name: str) -> NDArray[np.int8]:
-    codes = pc.index_in(table[name], pa.array(WORDS[name]))
+def _codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
+    codes = pc.index_in(table[name], pa.array(choices))
     if codes.null_count:
         word = table[name].filter(codes.is_null())[0].as_py()
         raise InputError(
             f"These results have the {name} {word}, which this version of jaxcontract does not "
             "know. Upgrade jaxcontract."
         )
-    return codes.to_numpy().astype(np.int8)
+    return as_codes(codes.to_numpy(), choices)
 
 
 def answers_in(table: pa.Table) -> Outputs:

@@ -189,7 +189,12 @@ def _usual_sizes(settings: Settings | None, menus: bool) -> Sequence[int]:
     sizes = SIZES[:-1] if menus else SIZES
     if settings is None:
         return sizes
-    return [min(settings.rows, _MOST_LISTS if ITEMS in settings.parameters else sizes[-1])]
+    return [
+        min(
+            settings.rows,
+            _MOST_LISTS if ITEMS in settings.parameters or settings.curves else sizes[-1],
+        )
+    ]
 
 
 def _timed(job: SweepJob) -> tuple[Measurement, pa.Table]:

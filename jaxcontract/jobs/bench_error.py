@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.engine import Engine
 from jaxcontract.engine.passes import general_only
@@ -18,9 +19,11 @@ from jaxcontract.settings.parameters import WORDS
 def worst_error(rows: pa.Table, options: Options, device: str | None) -> float | None:
     """Of a profit or fee in these rows of results, as a share of r·K°. None if none can be checked.
 
-    Price lists have no second solver, so they are left out like the rows that are not `ok`.
+    Price lists and demand of one's own have no second solver, so they are left out.
     """
     rows = rows.filter((pc.field("status") == str(Status.OK)) & (pc.field("policy") != FINITE_MENU))
+    for name in (f"{kind}_family" for kind in FAMILIES):
+        rows = rows.filter(pc.field(name).isin(WORDS[name]))
     if not len(rows):
         return None
     block, found = settings_in(rows), answers_in(rows)

@@ -1,10 +1,10 @@
 """Price lists and sweeps: the items of a sweep's lists, and one list in each setting of a sweep."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxcontract.api.price_lists import evaluate_list
-from jaxcontract.api.solving import best_lists
+from jaxcontract.api.solving import best_lists, solve
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.markets import groups, market_of, with_default_bounds
 from jaxcontract.jobs.audit_rows import answers_in, settings_in
@@ -21,6 +22,7 @@ from jaxcontract.lists.record import PriceList, tie_in
 from jaxcontract.model.market import Market
 from jaxcontract.model.terms import (
     BY_ITEM,
+    CONTRACTS,
     FINITE_MENU,
     ITEM_COLUMNS,
     ITEMS,
@@ -45,9 +47,20 @@ _FAMILIES = ("scheduled_family", "bursty_family")
 def items_of(results: ResultRows) -> pd.DataFrame:
     """What `Results.price_lists` returns."""
     names = ["row", *label_names(results.columns), *parameter_names(results.columns)]
-    is_listed = (pc.field("policy") == FINITE_MENU) & (pc.field("status") == "ok")
+    demands = results.demands
+    discrete = [
+        name
+        for name, own in results._parts.curves.items()
+        if "scheduled" in own and own["scheduled"].is_discrete
+    ]
+    has_few_items = pc.field("scheduled_family").isin(pa.array(discrete, pa.string())) & pc.field(
+        "policy"
+    ).isin(CONTRACTS)
+    is_listed = ((pc.field("policy") == FINITE_MENU) | has_few_items) & (pc.field("status") == "ok")
     parts = (table.filter(is_listed) for table in results.batches())
-    found = [each for table in parts if len(table) for each in _items_in(table, results.options)]
+    found = [
+        each for table in parts if len(table) for each in _items_in(table, results.options, demands)
+    ]
     if not found:
         raise InputError(
             "These results have no price list whose status is ok. Sweep with policy=finite_menu "
@@ -59,10 +72,17 @@ def items_of(results: ResultRows) -> pd.DataFrame:
     return pd.concat([each.reset_index(drop=True) for each in (settings, items)], axis=1)
 
 
-def _items_in(table: pa.Table, options: Options) -> Iterator[pd.DataFrame]:
-    """Rows of a sweep, all of them price lists, as rows for their items."""
-    block, stored, numbers = settings_in(table), answers_in(table), table["row"].to_numpy()
+def _items_in(
+    table: pa.Table, options: Options, demands: Mapping[str, OwnDemand]
+) -> Iterator[pd.DataFrame]:
+    """Rows of a sweep that all have few items, as rows for their items."""
+    block, stored, numbers = settings_in(table, demands), answers_in(table), table["row"].to_numpy()
     for group in groups(block, tuple(WORDS)):
+        if group.words["policy"] != FINITE_MENU:
+            with own_settings():
+                found = _contracts_of(market_of(block, group.rows, group.words), group.words)
+            yield _as_rows(found, numbers[group.rows])
+            continue
         counts, risk = block.numbers[ITEMS][group.rows], group.words["risk"]
         for count in np.unique(counts).astype(int).tolist():
             rows = group.rows[counts == count]
@@ -73,12 +93,31 @@ def _items_in(table: pa.Table, options: Options) -> Iterator[pd.DataFrame]:
                 found = _lists_of(
                     market, count, risk, {name: each[rows] for name, each in stored.items()}
                 )
-            items = item_table(
-                SimpleNamespace(**found, row=numbers[rows]),
-                no_groups(),
-                ("row", *BY_ITEM, *PROFITS),
-            )
-            yield items
+            yield _as_rows(found, numbers[rows])
+
+
+def _as_rows(found: Outputs, numbers: np.ndarray) -> pd.DataFrame:
+    return item_table(
+        SimpleNamespace(**found, row=numbers), no_groups(), ("row", *BY_ITEM, *PROFITS)
+    )
+
+
+def _contracts_of(market: Market, words: Mapping[str, str]) -> Outputs:
+    """The menus for discrete types. Types that are bunched share one item."""
+    solution = jax.device_get(solve(market, risk=words["risk"], policy=words["policy"]))
+    curve = cast(OwnDemand, market.scheduled).curve("scheduled")
+    # Each type gets the figures of its whole bunch, which rounding must not tell apart.
+    is_new = np.diff(solution.reservation, prepend=-np.inf) > 1e-12 * solution.reservation
+    places, is_last = np.arange(is_new.shape[1]), np.roll(is_new, -1, axis=1)
+    first = np.maximum.accumulate(np.where(is_new, places, 0), axis=1)
+    last = np.minimum.accumulate(np.where(is_last, places, places[-1])[:, ::-1], axis=1)[:, ::-1]
+    return {
+        **{name: np.take_along_axis(getattr(solution, name), first, 1) for name in MENUS},
+        **{name: getattr(solution, name) for name in PROFITS},
+        "lowest_type": curve.values[first],
+        "highest_type": curve.values[last],
+        "share": curve.at_least[first] - curve.above[last],
+    }
 
 
 def _lists_of(market: Market, items: int, risk: str, stored: Outputs) -> Outputs:
@@ -128,7 +167,10 @@ def evaluate_settings(settings: Settings, menu: PriceList) -> tuple[pa.Table, Si
         with own_settings():
             market = with_default_bounds(market_of(block, rows, words), words["scheduled_family"])
             answers = evaluate_list(market, menu, words["risk"])
-        answers |= dict(zip(BOUNDS, market.scheduled.bounds(), strict=True))
+        scheduled: Any = market.scheduled
+        is_own = isinstance(scheduled, OwnDemand)
+        bounds = scheduled.curve("scheduled").values[[0, -1]] if is_own else scheduled.bounds()
+        answers |= dict(zip(BOUNDS, bounds, strict=True))
         for name, values in answers.items():
             found.setdefault(name, np.empty((block.rows, *values.shape[1:]), values.dtype))[
                 rows

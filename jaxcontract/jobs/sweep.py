@@ -4,11 +4,11 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from jaxcontract.engine.engine import Engine
+    from jaxcontract.logs.log import Log
 
 _ANY_CPU = None, "", "cpu"
 """The values of JAX_PLATFORMS with which JAX starts on any machine."""
@@ -57,6 +58,8 @@ def sweep(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    demands: Mapping[str, Any] | None = None,
+    log: "Log | None" = None,
 ) -> Results:
     """Solve many settings on all cores or devices, whatever the caller's JAX settings.
 
@@ -76,6 +79,9 @@ def sweep(
         decimal: The decimal mark of a table, where it is in doubt.
         encoding: The encoding of a text file, likewise.
         sheet: The sheet of a workbook, likewise.
+        demands: Demands of your own by name, each a `Discrete` or one of SciPy's distributions. A
+            name is then a word of `scheduled_family` or `bursty_family`. A folder keeps them.
+        log: From `read_log`. Every setting is solved for each group's own rows as the demand.
 
     Returns:
         `Results` with a row for each setting. One outside the model gets a status, not an error.
@@ -94,12 +100,33 @@ def sweep(
         check_apart({"table of settings": settings}, {"out": as_path(out, "folder")})
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler, client=client, device=device)
-    loaded = load_settings(settings, decimal=decimal, encoding=encoding, sheet=sheet)
+    loaded = load_settings(
+        settings,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        demands=demands,
+        **own_demands(log, out),
+    )
     shown = is_terminal() if progress is None else progress
     results = SweepJob(loaded, options, venue, shown).run(out, shard=shard, overwrite=overwrite)
     if shown:
         print(results.summary(), file=sys.stderr)
     return results
+
+
+def own_demands(log: "Log | None", out: str | Path | None) -> dict[str, Any]:
+    """The keywords of `load_settings` for the demands of a log, and those that a folder holds."""
+    found: dict[str, Any] = {}
+    if log is not None:
+        from jaxcontract.logs.log import demands_of
+
+        found["log"] = demands_of(log)
+    if out is not None:
+        from jaxcontract.store.manifest import stored_curves
+
+        found["stored"] = stored_curves(as_path(out, "folder"))
+    return found
 
 
 class SweepJob(NamedTuple):

@@ -106,7 +106,7 @@ def in_whole_steps(fee: Values, step: float) -> Values:
     digits, _, exponent = f"{step:.14e}".replace(".", "").partition("e")
     whole = digits.rstrip("0")
     power = int(exponent) - len(whole) + 1
-    return steps * int(whole) / 10.0**-power if -22 <= power < 0 else steps * step
+    return steps * float(whole) / 10.0**-power if -22 <= power < 0 else steps * step
 
 
 def _numpy_of(values: Values) -> Any:

@@ -61,8 +61,11 @@ class PriceList:
                 f"fee, but here those have the shapes {reservation.shape} and {fee.shape}. Give it "
                 "at least one item, or solve for fewer types."
             )
-        if isinstance(reservation, np.ndarray) and isinstance(fee, np.ndarray):
-            _check_items(reservation, fee)
+        status: Any = getattr(menu, "status", 0)
+        if np.shape(status) == fee.shape:  # as `item` gives it
+            status = status.max(axis=-1)
+        if all(isinstance(each, np.ndarray) for each in (reservation, fee)):
+            _check_items(reservation, fee, is_solved=hasattr(menu, "status"))
         groups = getattr(menu, "groups", None)
         carried = {name: getattr(menu, name, None) for name in PRICES}
         return cls(
@@ -72,7 +75,7 @@ class PriceList:
             risk=getattr(menu, "risk", None),
             policy=getattr(menu, "policy", None),
             prices={name: each for name, each in carried.items() if each is not None},
-            status=getattr(menu, "status", 0),
+            status=status,
             groups=groups if len(getattr(groups, "columns", ())) else None,
         )
 
@@ -87,7 +90,10 @@ def _numbers(values: Any, name: str) -> Any:
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         return jax.numpy.array(values, ndmin=1)
-    array = np.array(values, ndmin=1)
+    try:
+        array = np.array(values, ndmin=1)
+    except ValueError:
+        raise InputError(f"The lists of a batch need equally many items in their {name}.") from None
     if array.dtype.kind in "fiu":
         return array if array.dtype.kind == "f" else array.astype(float)
     for place, value in np.ndenumerate(np.array(values, object, ndmin=1)):
@@ -100,11 +106,11 @@ def _numbers(values: Any, name: str) -> Any:
     return array.astype(float)
 
 
-def _check_items(reservation: np.ndarray, fee: np.ndarray) -> None:
-    """In a batch, a list that is all NaN was made for an invalid market, and is passed over."""
-    is_blank = np.isnan(fee).all(axis=-1, keepdims=True) & (fee.ndim > 1)
-    is_bad = ~(np.isfinite(reservation + fee) & (reservation >= 0))
-    is_bad = is_bad if is_blank.all() else is_bad & ~is_blank
+def _check_items(reservation: np.ndarray, fee: np.ndarray, *, is_solved: bool) -> None:
+    """A list that was solved for, and is all NaN, is for an invalid market, and passes."""
+    is_blank = np.isnan(fee).all(axis=-1, keepdims=True)
+    is_blank &= is_solved or not is_blank.all()
+    is_bad = ~(np.isfinite(reservation + fee) & (reservation >= 0)) & ~is_blank
     for *batch, item in np.argwhere(is_bad).tolist():
         which = f" of the list at {tuple(batch)}" * bool(batch)
         raise InputError(

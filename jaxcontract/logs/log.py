@@ -6,10 +6,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from jaxcontract.demand.own import Discrete
 from jaxcontract.logs.tally import Floats, Tally
+from jaxcontract.settings.demands import LogDemands
+from jaxcontract.settings.parameters import RESULT_NAMES, WITH_ITEMS, nearest_parameter
 from jaxcontract.system.errors import InputError
-from jaxcontract.tables.groups import describe_group, with_groups
+from jaxcontract.tables.groups import describe_group, no_groups, with_groups
 
 LEAST_ROWS = 5
 """One more than a truncated normal has parameters."""
@@ -129,3 +133,27 @@ def check_log(log: object) -> None:
             f"Expected a log, not a {type(log).__name__}. Make one with "
             "read_log(table, scheduled=COLUMN, bursty=COLUMN)."
         )
+
+
+def demands_of(log: Log) -> LogDemands:
+    """Each group's own rows as the demand of a sweep."""
+    check_log(log)
+
+    def of_group(group: int, kind: str) -> Discrete:
+        tally = log.parts[group].tally(kind)
+        try:
+            return Discrete(tally.values, np.diff(tally.below))
+        except InputError as error:
+            where = describe_group(log.groups, group, " for ")
+            raise InputError(f"The column {log.columns[kind]}{where}: {error}") from None
+
+    def is_taken(name: str) -> bool:
+        return name in (*WITH_ITEMS, *RESULT_NAMES) or bool(nearest_parameter(name))
+
+    labels = pa.Table.from_pandas(
+        with_groups(log.groups, 1, no_groups()[:0], is_taken), preserve_index=False
+    )
+    return LogDemands(
+        {name: labels[name].combine_chunks() for name in labels.column_names},
+        {kind: [of_group(each, kind) for each in range(len(log.parts))] for kind in log.columns},
+    )

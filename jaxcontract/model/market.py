@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcontract.demand.bursty import Bursty
 from jaxcontract.demand.chi_square import ChiSquare
+from jaxcontract.demand.own import Discrete, OwnDemand, as_demand
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.model.terms import INVALID, PRICES, Status
@@ -19,11 +20,18 @@ from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
 from jaxcontract.system.errors import InputError, check_choice
 from jaxcontract.system.forks import check_jax_can_run
+from jaxcontract.system.text import quoted
 
 if TYPE_CHECKING:
     from jaxcontract.settings.load import Source
 
+DEMANDS = ("scheduled", "bursty")
 _DEFAULTS: Mapping[str, Any] = PRICES
+_DISTRIBUTION_FUNCTIONS = ("pdf", "log_pdf", "cdf", "sf", "quantile", "isf", "served")
+
+# Demand of one's own is part of a market's structure, and has no arrays that could be traced.
+jax.tree_util.register_static(OwnDemand)
+jax.tree_util.register_static(Discrete)
 
 
 @pytree
@@ -49,9 +57,14 @@ class Market:
     min_profit: Field[Real] = _DEFAULTS["min_profit"]
     """The least profit at which a device accepts a contract."""
     scheduled: Scheduled = field(default_factory=TruncatedNormal)
-    """`TruncatedNormal`, `Uniform` or `Exponential`."""
+    """`TruncatedNormal`, `Uniform`, `Exponential`, `Discrete`, or one of SciPy's distributions."""
     bursty: Bursty = field(default_factory=ChiSquare)
-    """`ChiSquare`, `CensoredNormal` or `Rayleigh`."""
+    """`ChiSquare`, `CensoredNormal`, `Rayleigh`, `Discrete`, or one of SciPy's distributions."""
+
+    def __post_init__(self) -> None:
+        for kind in DEMANDS:
+            if not isinstance(demand := getattr(self, kind), Scheduled | Bursty):
+                object.__setattr__(self, kind, as_demand(demand))
 
     @classmethod
     def from_table(cls, table: "Source") -> "Market":
@@ -89,8 +102,8 @@ class Market:
         fields = vars(self) | {name: each for name, each in changes.items() if name in vars(self)}
         inner = {
             f"{kind}_{name}": (kind, name)
-            for kind in ("scheduled", "bursty")
-            for name in getattr(fields[kind], "__dict__", ())
+            for kind in DEMANDS
+            for name in getattr(fields[kind], "__dataclass_fields__", ())
         }
         for name in (name for name in changes if name not in fields):
             check_choice("field of this market", name, [*fields, *inner])
@@ -156,10 +169,15 @@ def checked(market: Market) -> Market:
         ("scheduled", Scheduled, "TruncatedNormal"),
         ("bursty", Bursty, "ChiSquare"),
     ):
-        if not isinstance(demand := getattr(market, name), kind):
+        if isinstance(demand := getattr(market, name), OwnDemand):
+            demand.curve(name)  # which refuses one that cannot be this demand
+            continue
+        if not isinstance(demand, kind):
             raise InputError(
-                f"Market.{name} must be a {name} demand such as {example}(), not {demand!r}."
+                f"Market.{name} must be a {name} demand such as {example}(), Discrete(values) or "
+                f"one of SciPy's distributions, not {quoted(demand)}."
             )
+        _refuse_overrides(type(demand))
         for key, value in vars(demand).items():
             if value is None and key not in ("low", "high"):
                 raise InputError(f"{type(demand).__name__}.{key} must be a number, not None.")
@@ -167,6 +185,23 @@ def checked(market: Market) -> Market:
         if getattr(market, name) is None:
             raise InputError(f"Market.{name} must be a number, not None.")
     return as_arrays(market)
+
+
+def has_own_demand(market: Market) -> bool:
+    return any(isinstance(getattr(market, kind), OwnDemand) for kind in DEMANDS)
+
+
+def _refuse_overrides(family: type) -> None:
+    """The solver works from a family's own formulas, and would never call these."""
+    for kind in family.__mro__:
+        if not kind.__module__.startswith("jaxcontract."):
+            for name in filter(vars(kind).__contains__, _DISTRIBUTION_FUNCTIONS):
+                raise InputError(
+                    f"{kind.__name__} overrides {name}, which the solver would ignore. For "
+                    f"demand of "
+                    "your own, give one of SciPy's distributions, a subclass of its rv_continuous, "
+                    "or Discrete(values, weights)."
+                )
 
 
 def is_valid_status(status: Array) -> Array:

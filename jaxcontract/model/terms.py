@@ -100,3 +100,5 @@ class Tolerance(NamedTuple):
 
 
 TOLERANCES = {"float64": Tolerance(1e-8, 1e-7), "float32": Tolerance(1e-4, 1e-4)}
+OWN_TOLERANCE = 1e-4
+"""For the profits under demand of one's own, as a share of r·K°."""

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxcontract.numerics.control import anywhere
 from jaxcontract.numerics.pytree import PyTree, Tree
+from jaxcontract.system.errors import InputError
 
 
 def nan_unless(is_valid: Array, values: Tree, inputs: PyTree) -> Tree:
@@ -48,3 +49,47 @@ _spoil.def_abstract_eval(lambda change: change)
 mlir.register_lowering(_spoil, mlir.lower_fun(_spoilt, multiple_results=False))
 batching.defvectorized(_spoil)
 ad.deflinear2(_spoil, lambda cotangent, _: [_spoil.bind(cotangent)])
+
+
+def without_slopes(values: Tree, inputs: PyTree, reason: str) -> Tree:
+    """`values`, whose derivatives in `inputs` are not known, and so must not pass for 0.
+
+    To ask for one in reverse mode raises `InputError` with this reason. Forward mode cannot tell
+    which are wanted, and gives NaN.
+    """
+
+    @jax.custom_jvp
+    def marked(value: Array, inputs: PyTree) -> Array:
+        return value
+
+    @marked.defjvp
+    def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Array, Array]:
+        value, change = (
+            marked(*primals),
+            sum(jnp.sum(each) for each in jax.tree.leaves(tangents[1])),
+        )
+        return value, _refuse.bind(
+            jnp.broadcast_to(change, value.shape).astype(value.dtype), reason=reason
+        )
+
+    def mark(leaf: Array) -> Array:
+        is_real = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return marked(lax.stop_gradient(leaf), inputs) if is_real else leaf
+
+    return jax.tree.map(mark, values)
+
+
+def _unknown(change: Array, *, reason: str) -> Array:
+    return jnp.full_like(change, jnp.nan)
+
+
+def _refuse_cotangent(cotangent: Array, change: Array, *, reason: str) -> list[Array]:
+    raise InputError(reason)
+
+
+_refuse = Primitive("refuse")
+_refuse.def_impl(_unknown)
+_refuse.def_abstract_eval(lambda change, reason: change)
+mlir.register_lowering(_refuse, mlir.lower_fun(_unknown, multiple_results=False))
+batching.defvectorized(_refuse)
+ad.deflinear2(_refuse, _refuse_cotangent)

@@ -19,6 +19,8 @@ from jaxcontract.results.rows import Menus, menus_of
 from jaxcontract.settings.parameters import WORDS
 from jaxcontract.system.errors import InputError, check_count
 
+_LEAST_EVEN_TYPES = 64
+"""A solution with fewer types, or with uneven ones, is drawn as points."""
 _ALWAYS_USED = (*PRICES, *WORDS)
 
 
@@ -35,6 +37,11 @@ def draw_menu(
         raise InputError(
             f"Row {setting['row']} has no menu to draw, since its status is {setting['status']}."
         )
+    demands = {} if isinstance(results, pd.DataFrame) else results.demands
+    own = demands.get(setting.get("scheduled_family", ""))
+    is_discrete = own is not None and own.curve("scheduled").is_discrete
+    if is_discrete and setting["policy"] != FINITE_MENU:  # even types could miss some of them
+        menus = _at_discrete_types(results, setting)
     if menus is None:
         from jaxcontract.jobs.sweep import sweep
 
@@ -42,13 +49,27 @@ def draw_menu(
             raise InputError(
                 f"To solve this menu again, the DataFrame needs its column {missing[0]}."
             )
-        menus = sweep(rows.table[list(rows.given)], menus=True, progress=False).menus()
+        menus = sweep(
+            rows.table[list(rows.given)], menus=True, progress=False, demands=demands
+        ).menus()
 
     xi, reservation, fee = (each[0] for each in menus)
-    panels = _draw_items(target, setting, xi, reservation, fee)
+    panels = _draw_items(target, setting | {"is_discrete": is_discrete}, xi, reservation, fee)
     names = dict.fromkeys(["row", "policy", "risk", *rows.swept])
     notes = [phrase(name, setting[name]) for name in names if setting[name] is not None]
     return panels, [*notes, *rows.title(list(names))]
+
+
+def _at_discrete_types(results: Any, setting: dict[str, Any]) -> Menus:
+    from jaxcontract.api.solving import solve
+    from jaxcontract.engine.compiler import own_settings
+    from jaxcontract.engine.markets import single_market
+    from jaxcontract.jobs.audit_rows import settings_in
+
+    with own_settings():
+        market, words = single_market(settings_in(results.rows([setting["row"]]), results.demands))
+        solution = solve(market, risk=words["risk"], policy=words["policy"])
+    return Menus(*(np.asarray(getattr(solution, name)) for name in Menus._fields))
 
 
 def draw_solution(
@@ -73,7 +94,9 @@ def draw_solution(
         xi = np.column_stack([own("lowest_type"), own("highest_type")])[has_types].ravel()
         items = (own(name)[has_types].repeat(2) for name in MENUS)
         return _draw_items(target, setting, xi, *items), notes
-    setting["cutoff"] = own("cutoff")[0]
+    gaps = np.diff(own("xi"))
+    is_even = len(gaps) >= _LEAST_EVEN_TYPES and np.allclose(gaps, gaps[0], rtol=1e-2)
+    setting |= {"cutoff": own("cutoff")[0], "is_discrete": not is_even}
     return _draw_items(target, setting, *map(own, ("xi", *MENUS))), notes
 
 
@@ -92,13 +115,21 @@ def _draw_items(
         panels, curves = [target], curves[1:]
     # No line may bridge a jump, since no item lies in between.
     jumps = [] if setting.get("cutoff") is None else [int((xi < setting["cutoff"]).sum())]
+    rises = np.diff(reservation)
     if setting["policy"] == FINITE_MENU:
-        jumps = (1 + np.flatnonzero(np.diff(reservation))).tolist()
-    style = line_style(setting["policy"], setting["risk"])
+        jumps = (1 + np.flatnonzero(rises)).tolist()
+    elif len(rises):  # demand of one's own can have several
+        beside = np.maximum(np.append(rises[1:], 0), np.append(0, rises[:-1]))
+        jumps = sorted(
+            {*jumps, *(1 + np.flatnonzero(rises > 5 * np.maximum(beside, np.diff(xi)))).tolist()}
+        )
+    style = line_style(setting["policy"], setting["risk"]) | {"markevery": max(1, len(xi) // 12)}
+    if setting.get("is_discrete") and setting["policy"] != FINITE_MENU:
+        jumps, style = [], style | {"linestyle": "none", "marker": "o", "markevery": 1}
     for ax, (x, y, x_name, y_name) in zip(panels, curves, strict=True):
         for part in zip(np.split(x, jumps), np.split(y, jumps), strict=True):
             if len(part[0]):
-                ax.plot(*part, markevery=max(1, len(xi) // 12), markersize=4, **style)
+                ax.plot(*part, markersize=4, **style)
         ax.set(xlabel=meaning(x_name), ylabel=meaning(y_name))
         tidy(ax)
     return panels

@@ -58,8 +58,10 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
     groups, members = _groups(table, by, cells.source)
     by_group = [_lists_among(table, rows) for rows in members]
     lists = [rows for of_group in by_group for rows in of_group]
+    for rows in members:
+        _refuse_groups_of_the_log(table, rows, others)
     for rows in lists:
-        _refuse_several_lists(table, rows, by, others)
+        _refuse_several_lists(table, rows, by)
     for group, own in enumerate(by_group):
         if len(own) != len(by_group[0]):
             raise InputError(
@@ -148,9 +150,23 @@ def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame,
     return find_groups(found)
 
 
-def _refuse_several_lists(
-    table: Table, rows: Places, by: Sequence[str], others: Collection[str]
-) -> None:
+def _refuse_groups_of_the_log(table: Table, rows: Places, others: Collection[str]) -> None:
+    """Even one item for each site is no single list, if the log has sites too."""
+    for name, label in table.labels.items():
+        values = to_series(tidied(label).take(rows)).dropna().drop_duplicates()
+        if normalised(name) in set(map(normalised, others)) - {"item"} and len(values) > 1:
+            raise _another_list(table, rows[values.index[1]], name)
+
+
+def _another_list(table: Table, row: int, label: str) -> InputError:
+    return InputError(
+        f"{table.locate('reservation', row)}: another list seems to begin here, for another "
+        f"{brief(label)}. Keep the rows of one list, or read a log in the same groups (by=, or "
+        f"--by). If this is one list, remove the column {brief(label)}."
+    )
+
+
+def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None:
     """Joined into one, the lists of several groups would give a wrong answer that looks right."""
     known = {normalised(each) for place, name in enumerate(by) for each in spellings(name, place)}
     labels = {
@@ -167,16 +183,10 @@ def _refuse_several_lists(
     starts_again = is_repeat | (np.diff(table.columns["reservation"][rows], prepend=0) < 0)
     for name, label in labels.items():
         shown, is_new = brief(name), ~label.duplicated().to_numpy()
-        # A name for each item is no group, unless the log has such a column too.
+        # A name for each item is no group.
         is_group = label.notna().all() and (is_repeat.any() or not is_new.all())
-        is_in_log = normalised(name) in map(normalised, others)
-        begins = is_new & (starts_again & is_group | is_in_log & label.notna().to_numpy())
-        if begins[1:].any():
-            raise InputError(
-                f"{table.locate('reservation', rows[1:][begins[1:].argmax()])}: another list seems "
-                f"to begin here, for another {shown}. Keep the rows of one list, or read a log in "
-                f"the same groups (by=, or --by). If this is one list, remove the column {shown}."
-            )
+        if is_group and (begins := starts_again & is_new).any():
+            raise _another_list(table, rows[begins.argmax()], name)
         if by and len(rows) > 1 and label.nunique() == 1 and label.notna().all():
             warnings.warn(
                 f"The list is for {shown} = {brief(label[0])}, but the log is not in groups by "

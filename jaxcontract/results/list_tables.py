@@ -22,15 +22,16 @@ from jaxcontract.tables.groups import with_groups
 def item_table(menu: Any, groups: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """These fields in a row for each item. Repeated items and invalid lists are left out."""
     is_new = _is_new(menu)
-    columns = {"item": is_new.cumsum(axis=1)} | {name: _by_item(menu, name) for name in names}
+    columns = {"item": is_new.cumsum(axis=1)} | {
+        name: _column(menu, name, groups) for name in names
+    }
     table = pd.DataFrame({name: values[is_new] for name, values in columns.items()})
     for name in {"lowest_type", "highest_type"} & set(names):
         table[name] = table[name].where(_by_item(menu, "share")[is_new] > 0)
     return _with_groups(groups, is_new.reshape(len(groups), -1).sum(axis=1).tolist(), table)
 
 
-def varying_prices(menu: Any, groups: pd.DataFrame) -> list[str]:
-    """Those that tell the lists of one group apart."""
+def _varying_prices(menu: Any, groups: pd.DataFrame) -> list[str]:
     by_group = {
         name: _by_item(menu, name).reshape(len(groups), -1)
         for name in PRICES
@@ -39,14 +40,21 @@ def varying_prices(menu: Any, groups: pd.DataFrame) -> list[str]:
     return [name for name, values in by_group.items() if (values != values[:, :1]).any()]
 
 
+def list_keys(menu: Any, groups: pd.DataFrame) -> list[str]:
+    """The prices that tell the lists of a group apart, and `list`, their number, if they do not."""
+    prices, count = _varying_prices(menu, groups), np.size(menu.db_profit) // len(groups)
+    sets = {tuple(_by_item(menu, name)[place, 0] for name in prices) for place in range(count)}
+    return ["list"] * (len(sets) < count) + prices
+
+
 def profit_table(outcomes: Mapping[str, Any], groups: pd.DataFrame) -> pd.DataFrame:
     """A row for each valid list under each of the `outcomes`, whose names go in a column `rows`."""
     first = next(iter(outcomes.values()))
     is_valid = _is_new(first).any(axis=1)
 
     def lines(basis: str, menu: Any) -> pd.DataFrame:
-        names = *varying_prices(first, groups), *PROFITS
-        table = pd.DataFrame({name: _by_item(menu, name)[:, 0] for name in names})
+        names = *list_keys(first, groups), *PROFITS
+        table = pd.DataFrame({name: _column(menu, name, groups)[:, 0] for name in names})
         table["declined"] = np.ravel(
             menu.declined if hasattr(menu, "declined") else (1 - np.sum(menu.share, -1)).clip(0, 1)
         )
@@ -67,7 +75,7 @@ def evidence(
     The column `line` tells the three apart.
     """
     profits = profit_table(outcomes, groups)
-    prices = varying_prices(next(iter(outcomes.values())), groups)
+    prices = list_keys(next(iter(outcomes.values())), groups)
     tables = {"list": profits}
     if adds_up and len(groups) > 1:
         keys = [*prices, *["rows"] * (len(outcomes) > 1)]
@@ -98,6 +106,13 @@ def write_lists(
     )
 
 
+def _column(menu: Any, name: str, groups: pd.DataFrame) -> np.ndarray:
+    if name != "list":
+        return _by_item(menu, name)
+    lists, items = _by_item(menu, "fee").shape
+    return np.broadcast_to((1 + np.arange(lists) % (lists // len(groups)))[:, None], (lists, items))
+
+
 def _by_item(menu: Any, name: str) -> np.ndarray:
     """A field with a row for each list and a column for each item."""
     shape, values = np.shape(menu.fee), np.asarray(getattr(menu, name))
@@ -113,7 +128,7 @@ def _is_new(menu: Any) -> np.ndarray:
 
 def _with_groups(groups: pd.DataFrame, counts: Sequence[int], table: pd.DataFrame) -> pd.DataFrame:
     """A label gets the same name in every table, and none that a reader would take for ours."""
-    ours = {"line", "rows", "item", "declined", *BY_ITEM, *PROFITS}
+    ours = {"line", "list", "rows", "item", "declined", *BY_ITEM, *PROFITS}
     return with_groups(
         groups, counts, table, lambda name: name in ours or bool(nearest_price(name))
     )

@@ -31,6 +31,7 @@ class MemoryParts:
             self.settings.label_types, self.options, self.settings.parameters
         )
         self.columns, self.defaulted = self.schema.names, self.settings.defaulted
+        self.curves = self.settings.curves
         self.finished = list(self.layout.parts)
         self.counts = Counter(count_statuses(self.outputs["status"]))
 

@@ -54,6 +54,8 @@ class Results(ResultRows):
     def price_lists(self) -> "pd.DataFrame":
         """A DataFrame with a row for each item of each price list whose status is `ok`.
 
+        A contract for discrete types counts as one.
+
         It has the list's `row` and settings, the item's number, `reservation`, `fee`, types and
         `share`, and the list's profits. Lists are solved again where the items were not kept.
 

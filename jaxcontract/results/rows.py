@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.grid import types_of_menus
 from jaxcontract.model.terms import MENUS
 from jaxcontract.results.memory import MemoryParts
@@ -66,6 +67,11 @@ class ResultRows:
     def sweep(self) -> dict[str, Any]:
         """The sweep's `axes` and `fixed` values, as the manifest records them."""
         return self._parts.sweep
+
+    @property
+    def demands(self) -> dict[str, OwnDemand]:
+        """The user's own demands that the sweep used, by name, as another sweep takes them."""
+        return {name: OwnDemand.of_curves(name, own) for name, own in self._parts.curves.items()}
 
     @property
     def counts(self) -> dict[str, int]:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.terms import MENUS, OUTPUTS
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS
+from jaxcontract.settings.parameters import BOUNDS, words_with
 from jaxcontract.system.memory import aligned_empty
 
 if TYPE_CHECKING:
@@ -32,9 +33,19 @@ class Block:
     sweep_rows: int = 0
     numbers: Mapping[str, NDArray[np.float64]]
     """Every numeric parameter. NaN stands for an empty cell, or a bound left to its default."""
-    words: Mapping[str, NDArray[np.int8]]
-    """Every word parameter, as positions in `WORDS[name]`."""
+    words: Mapping[str, NDArray[np.integer]]
+    """Every word parameter, as places among its `choices`."""
     labels: Mapping[str, "pa.Array"] = field(default_factory=dict)
+    demands: Mapping[str, OwnDemand] = field(default_factory=dict)
+    """The user's own, by the words that name them."""
+    may_decline: bool = False
+    """Whether its price lists may price types out."""
+    is_at_types: bool = False
+    """Whether its menus are for discrete types themselves, and not for even ones."""
+
+    @property
+    def choices(self) -> Mapping[str, tuple[str, ...]]:
+        return words_with(self.demands)
 
 
 Outputs = dict[str, np.ndarray]

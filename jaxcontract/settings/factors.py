@@ -23,7 +23,7 @@ Axis = dict[str, Any]
 """A factor as the manifest describes it, in JSON's types."""
 Positions = NDArray[np.int64]
 Columns = dict[str, np.ndarray]
-"""Numbers as float64, and words as their positions in `WORDS`."""
+"""Numbers as float64, and words as their places among the sweep's choices."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Listed:
 
     name: str
     values: np.ndarray
+    words: Sequence[str] = ()
+    """If the parameter is a word, the choices among which the values are places."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -46,7 +48,7 @@ class Listed:
     def describe(self) -> Axis:
         values = self.values.tolist()
         if self.name in WORDS:
-            values = [WORDS[self.name][code] for code in values]
+            values = [self.words[code] for code in values]
         else:  # JSON has no NaN or infinity
             values = [value if math.isfinite(value) else str(value) for value in values]
         return {"name": self.name, "values": values}
@@ -91,6 +93,7 @@ class TableRows:
 
     columns: Columns
     labels: Mapping[str, "pa.Array"] = field(default_factory=dict)
+    words: Mapping[str, Sequence[str]] = field(default_factory=lambda: WORDS)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -108,7 +111,7 @@ class TableRows:
         digests = {}
         for name, column in self.columns.items():
             if name in WORDS:
-                content = np.array(WORDS[name], "S32")[column].tobytes()
+                content = np.array(self.words[name], "S32")[column].tobytes()
             else:
                 content = np.where(np.isnan(column), np.nan, column).astype("<f8").tobytes()
             digests[name] = hashlib.sha256(content).hexdigest()[:16]

@@ -1,11 +1,15 @@
 """The parameters of a sweep, and their defaults. Imports no JAX."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from difflib import get_close_matches
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcontract.demand.catalog import FAMILIES, NoDefault
 from jaxcontract.model.terms import FINITE_MENU, ITEMS, MENUS, OUTPUTS, POLICIES, PRICES, RISKS
+from jaxcontract.system.errors import suggest
 
 WORDS: Mapping[str, tuple[str, ...]] = {
     "risk": RISKS,
@@ -42,6 +46,41 @@ RESULT_NAMES = ("row", *OUTPUTS, "status", *MENUS, "xi")
 
 SPREADS = ("variance", "var", "spread", "sd", "sigma", "stdev", "stddev", "standard_deviation")
 """Words for the width of a demand."""
+_SCIPY_NAMES = {"lognormal": "lognorm", "log_normal": "lognorm", "weibull": "weibull_min"}
+_SCIPY_NAMES |= {
+    each: each for each in ("lognorm", "gamma", "beta", "pareto", "poisson", "uniform")
+}
+_LONGEST_NAME = 200
+
+
+def words_with(demands: Iterable[str]) -> Mapping[str, tuple[str, ...]]:
+    """`WORDS` for a sweep in which these names of the user's are families too."""
+    return {
+        name: (*own, *demands) if name.endswith("_family") else own for name, own in WORDS.items()
+    }
+
+
+def as_codes(places: ArrayLike, choices: Sized) -> np.ndarray:
+    """Places among some words, in the narrowest type that tells them all apart."""
+    return np.asarray(places, np.int8 if len(choices) < 2**7 else np.int32)
+
+
+def advice_on(name: str, word: object, choices: Sequence[str]) -> str:
+    """What to do about a word that is none of its parameter's `choices`."""
+    if not name.endswith("_family"):
+        return suggest(word, choices)
+    # A looser match would offer the normal for a lognormal.
+    for near in get_close_matches(str(word)[:_LONGEST_NAME], choices, n=1, cutoff=0.83):
+        return f"Did you mean {near!r}?"
+    is_gamma = name == "bursty_family" and word in ("gamma", "erlang", "exponential")
+    of_scipy = _SCIPY_NAMES.get(str(word), "NAME")
+    return (
+        "A gamma of shape a and scale t is chi_square with bursty_df = 2a and bursty_scale = t/2. "
+        * is_gamma
+        + f"Choose from {', '.join(choices[:12])}, or bring any of SciPy's distributions: under "
+        f'[demands] in a sweep file, as mine = {{ scipy = "{of_scipy}", ... }}, or as '
+        f"demands= in Python."
+    )
 
 
 def nearest_parameter(name: str) -> str | None:

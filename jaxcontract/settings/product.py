@@ -1,7 +1,7 @@
 """A sweep's rows, never materialised: any stretch of them follows from its row numbers."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcontract.demand.catalog import REQUIRED, NoDefault
+from jaxcontract.demand.catalog import FAMILIES, REQUIRED, NoDefault
+from jaxcontract.demand.curve import Curves, digests_of
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.terms import FINITE_MENU, ITEMS, PRICES
 from jaxcontract.settings.block import BLOCK_ROWS, Block
 from jaxcontract.settings.factors import Columns, Listed, Positions, TableRows, sample_column
@@ -21,7 +23,9 @@ from jaxcontract.settings.parameters import (
     PARAMETERS,
     WITH_ITEMS,
     WORDS,
+    as_codes,
     defaults_by_family,
+    words_with,
 )
 from jaxcontract.settings.samples import Samples
 from jaxcontract.settings.spec import Factor
@@ -38,8 +42,9 @@ _THINNED_RUNS = 256
 class Settings:
     """The product of some factors. The first varies slowest."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self._factors = tuple(factors)
+    def __init__(self, factors: Sequence[Factor], demands: Mapping[str, OwnDemand] = {}) -> None:
+        """The factors' words are places among `words_with` these `demands`."""
+        self._factors, self._words = tuple(factors), words_with(demands)
         self._givers = {name: factor for factor in factors for name in factor.names}
         self.rows = math.prod(map(len, factors))
         check_rows(self.rows)
@@ -54,20 +59,38 @@ class Settings:
         self.parameters = WITH_ITEMS if self._has_items() else PARAMETERS
         self.defaulted: Defaults = dict(self._defaults())
         """The parameters in use that were not given, with their values. A bound's is None."""
+        self.curves: Curves = {}
+        """Those of the user's own demands that some row uses."""
+        for kind in FAMILIES:
+            for name in filter(demands.__contains__, self._words_in_use(f"{kind}_family")):
+                self.curves.setdefault(name, {})[kind] = demands[name].curve(kind)
+        # As plain data, which can travel. The unused ones only keep their places.
+        self._demands = {
+            name: OwnDemand.of_curves(name, self.curves.get(name, {})) for name in demands
+        }
 
     def block(self, start: int, stop: int) -> Block:
         given: Columns = {}
         for factor, positions in self._positions(start, stop):
             is_whole = isinstance(factor, TableRows) and len(factor) == self.rows and positions.ndim
             given |= factor.take(slice(start, stop) if is_whole else positions)  # type: ignore[arg-type]
-        words = {name: np.asarray(given.get(name, 0), np.int8) for name in WORDS}
+        words = {name: as_codes(given.get(name, 0), self._words[name]) for name in WORDS}
         numbers = {
-            name: np.asarray(given[name] if name in given else _default(name, words), float)
+            name: np.asarray(
+                given[name] if name in given else _default(name, words, self._words), float
+            )
             for name in self.parameters
             if name not in WORDS
         }
-        place = {"rows": stop - start, "start": start, "sweep_rows": self.rows}
-        return Block(**place, numbers=numbers, words=words, labels=self.labels(start, stop))
+        return Block(
+            rows=stop - start,
+            start=start,
+            sweep_rows=self.rows,
+            numbers=numbers,
+            words=words,
+            labels=self.labels(start, stop),
+            demands=self._demands,
+        )
 
     def thinned(self, rows: int) -> "Settings":
         """So many of the rows, in short runs from all over the sweep. Labels may be left out."""
@@ -89,14 +112,20 @@ class Settings:
         columns = {name: column(name) for name in names}
         if not is_finite_menu(columns["policy"]).any():
             columns.pop(ITEMS, None)
-        return Settings([TableRows(columns)])
+        return Settings([TableRows(columns, words=self._words)], self._demands)
 
     def promise(self, start: int, stop: int) -> Callable[[], Block]:
         """A block for later or elsewhere. It travels as these settings, if they are smaller."""
         listed = (each for each in self._factors if isinstance(each, Listed | TableRows))
-        if sum(len(each) * len(each.names) for each in listed) <= BLOCK_ROWS:
+        if not self.curves and sum(len(each) * len(each.names) for each in listed) <= BLOCK_ROWS:
             return partial(self.block, start, stop)
-        return partial(replace, self.block(start, stop))
+        block = self.block(start, stop)
+        used = {self._words[name][code] for name in WORDS for code in np.unique(block.words[name])}
+        demands = {
+            name: each if name in used else OwnDemand.of_curves(name, {})
+            for name, each in self._demands.items()
+        }
+        return partial(replace, block, demands=demands)
 
     def labels(self, start: int, stop: int) -> dict[str, "pa.Array"]:
         if not self.label_types:
@@ -127,7 +156,8 @@ class Settings:
                 fixed[factor.name] = factor.describe()["values"][0]
             else:
                 axes.append(factor.describe())
-        return {"axes": axes, "fixed": {name: fixed[name] for name in WITH_ITEMS if name in fixed}}
+        found = {"axes": axes, "fixed": {name: fixed[name] for name in WITH_ITEMS if name in fixed}}
+        return found | ({"demands": digests_of(self.curves)} if self.curves else {})
 
     def _positions(self, start: int, stop: int) -> Iterator[tuple[Factor, Positions]]:
         stride = self.rows
@@ -144,7 +174,7 @@ class Settings:
     def _words_in_use(self, name: str) -> list[str]:
         giver = self._givers.get(name)
         codes = giver.take(np.arange(len(giver)))[name] if giver else [0]
-        return [WORDS[name][code] for code in np.flatnonzero(np.bincount(codes))]
+        return [self._words[name][code] for code in np.flatnonzero(np.bincount(codes))]
 
     def _has_items(self) -> bool:
         """Also refuses them where they are missing, given in vain, or out of range."""
@@ -198,12 +228,12 @@ def _whole_column(block: Block, name: str) -> np.ndarray:
     return np.broadcast_to(values, block.rows)
 
 
-def _default(name: str, words: Columns) -> float | np.ndarray:
+def _default(name: str, words: Columns, choices: Mapping[str, Sequence[str]]) -> float | np.ndarray:
     by_family = defaults_by_family(name)
     if by_family is None:
         return PRICES[name]
     word, defaults = by_family
-    values = [defaults.get(family, np.nan) for family in WORDS[word]]
+    values = [defaults.get(family, np.nan) for family in choices[word]]
     return np.array([np.nan if isinstance(each, NoDefault) else each for each in values])[
         words[word]
     ]

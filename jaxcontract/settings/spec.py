@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -10,9 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.settings.factors import Listed, Range, TableRows, typed
 from jaxcontract.settings.options import MOST_AXIS_VALUES
-from jaxcontract.settings.parameters import SPREADS, WITH_ITEMS, WORDS, nearest_parameter
+from jaxcontract.settings.parameters import (
+    SPREADS,
+    WITH_ITEMS,
+    WORDS,
+    advice_on,
+    as_codes,
+    nearest_parameter,
+)
 from jaxcontract.settings.samples import DESIGNS, MOST_SAMPLES, Interval, Samples
 from jaxcontract.system.errors import InputError, check_choice, check_count, suggest
 from jaxcontract.system.text import brief, quoted
@@ -79,7 +87,7 @@ def _parse_values(name: str, text: str) -> object:
         ) from None
 
 
-def factors_of(spec: Spec) -> list[Factor]:
+def factors_of(spec: Spec, words: Mapping[str, Sequence[str]] = WORDS) -> list[Factor]:
     """In the order given. A sampled design stands where its first range does.
 
     Text is read as on the command line.
@@ -88,7 +96,11 @@ def factors_of(spec: Spec) -> list[Factor]:
         name: _parse_values(name, value.strip()) if isinstance(value, str) else value
         for name, value in spec.items()
     }
-    found = {name: _factor(name, value) for name, value in spec.items() if name not in _SAMPLING}
+    found = {
+        name: _factor(name, value, words.get(name, ()))
+        for name, value in spec.items()
+        if name not in _SAMPLING
+    }
     intervals = {name: each for name, each in found.items() if isinstance(each, Interval)}
     if not intervals:
         for name in _SAMPLING:
@@ -111,7 +123,7 @@ def factors_of(spec: Spec) -> list[Factor]:
     return [each for each in found.values() if not isinstance(each, Interval)]
 
 
-def _factor(name: str, value: object) -> Factor | Interval:
+def _factor(name: str, value: object, choices: Sequence[str]) -> Factor | Interval:
     if isinstance(value, Mapping):
         if name in WORDS:
             raise InputError(f"{name} cannot be a range. List words from {', '.join(WORDS[name])}.")
@@ -134,8 +146,13 @@ def _factor(name: str, value: object) -> Factor | Interval:
         return Listed(name, in_order([_number(name, each) for each in values]))
     words = [normalised(each) if isinstance(each, str) else each for each in values]
     for word in words:
-        check_choice(name, word, WORDS[name])
-    return Listed(name, np.array([WORDS[name].index(word) for word in in_order(words)], np.int8))
+        if hasattr(word, "cdf") or isinstance(word, OwnDemand):
+            raise InputError(
+                f"{name} takes words. Name the demand in demands=, and list that name."
+            )
+        if not isinstance(word, str) or word not in choices:
+            raise InputError(f"Unknown {name} {quoted(word)}. {advice_on(name, word, choices)}")
+    return Listed(name, as_codes(list(map(choices.index, in_order(words))), choices), choices)
 
 
 def _listed(name: str, value: object) -> list[object]:

@@ -19,8 +19,8 @@ from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS
 from jaxcontract.tables.labels import to_arrow
 
 STATUSES = tuple(str(status) for status in Status)
-CODED = {**WORDS, "status": STATUSES}
-"""The columns of words, and the words that each may hold."""
+CODED = (*WORDS, "status")
+"""The columns of words."""
 _TYPES = {ITEMS: pa.int64(), **dict.fromkeys(WORDS, pa.string())}
 
 
@@ -48,7 +48,7 @@ def result_table(block: Block, outputs: Outputs, schema: pa.Schema) -> pa.Table:
 
 def coded_schema(schema: pa.Schema) -> pa.Schema:
     """With each word as its place in a dictionary, which Parquet writes eight times as fast."""
-    coded = pa.dictionary(pa.int8(), pa.string())
+    coded = pa.dictionary(pa.int32(), pa.string())
     return pa.schema(each.with_type(coded) if each.name in CODED else each for each in schema)
 
 
@@ -75,8 +75,11 @@ def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
     if name == "row":
         return to_arrow(np.arange(block.start, block.start + block.rows, dtype=np.int64))
     if name in CODED:
-        codes = outputs[name] if name == "status" else block.words[name]
-        return _words(codes, CODED[name], block.rows, is_coded=pa.types.is_dictionary(field.type))
+        is_status = name == "status"
+        codes, choices = (
+            (outputs[name], STATUSES) if is_status else (block.words[name], block.choices[name])
+        )
+        return _words(codes, choices, block.rows, is_coded=pa.types.is_dictionary(field.type))
     if name in MENUS:
         return pa.FixedSizeListArray.from_arrays(to_arrow(outputs[name]), type=field.type)
     if name == ITEMS:
@@ -97,6 +100,7 @@ def _applies(name: str, block: Block) -> NDArray[np.bool_]:
     kind, _, field = name.partition("_")
     if kind in FAMILIES:
         word, uses = f"{kind}_family", [field in each.fields for each in FAMILIES[kind].values()]
+        uses += [name in BOUNDS] * len(block.demands)
     elif name == "cutoff":
         word, uses = "policy", [policy in CONTRACTS for policy in WORDS["policy"]]
     else:
@@ -105,14 +109,14 @@ def _applies(name: str, block: Block) -> NDArray[np.bool_]:
 
 
 def _words(
-    codes: NDArray[np.int8], choices: Sequence[str], rows: int, *, is_coded: bool
+    codes: NDArray[np.integer], choices: Sequence[str], rows: int, *, is_coded: bool
 ) -> pa.Array:
     """Users get plain strings, so that pandas groups, joins and compares them like any text."""
     offsets = np.cumsum([0, *map(len, choices)], dtype=np.int32)
     text = pa.py_buffer("".join(choices).encode("ascii"))
     words = pa.StringArray.from_buffers(len(choices), pa.py_buffer(offsets), text)
     if is_coded:
-        return pa.DictionaryArray.from_arrays(to_arrow(np.broadcast_to(codes, rows)), words)
+        return pa.DictionaryArray.from_arrays(to_arrow(np.full(rows, codes, np.int32)), words)
     if codes.ndim and codes.min() < codes.max():
         return words.take(to_arrow(codes))
     word = choices[int(codes.flat[0])].encode("ascii")

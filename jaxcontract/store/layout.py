@@ -13,7 +13,7 @@ from jaxcontract.system.errors import InputError
 _PART_MENU_ITEMS = 2**14 * 257
 """Parts with menus have fewer rows, so that none is much above 64 MB."""
 _PART_LISTS = 1024
-"""A price list takes milliseconds, and a part should not take minutes."""
+"""A price list or demand of one's own takes milliseconds, and a part should not take minutes."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Layout:
     @classmethod
     def choose(cls, settings: Settings, options: Options) -> Self:
         most = max(1, _PART_MENU_ITEMS // options.types) if options.menus else BLOCK_ROWS
-        most = min(most, _PART_LISTS) if ITEMS in settings.parameters else most
-        # A power of two leaves the engine's chunks nothing to pad.
+        most = min(most, _PART_LISTS) if ITEMS in settings.parameters or settings.curves else most
+        # The rule is part of the format: a resumed sweep must cut its parts as the first run did.
         return cls(settings.rows, min(BLOCK_ROWS, 1 << (most.bit_length() - 1)))
 
     @property

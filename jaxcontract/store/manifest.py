@@ -6,6 +6,7 @@ import json
 import platform
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -17,6 +18,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jaxcontract._version import __version__
+from jaxcontract.demand.curve import Curve, Curves, digests_of
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.product import Defaults, Settings
 from jaxcontract.store.columns import result_schema
@@ -27,7 +29,8 @@ from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import write_atomically
 from jaxcontract.tables.parquet import with_pandas_types
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds demands of the user's own. A sweep without any writes version 1."""
 
 
 class DamagedManifestError(InputError):
@@ -46,6 +49,7 @@ class Manifest:
     empty_bounds: Mapping[str, NDArray[np.bool_]]
     """As `Settings.empty_bounds` gives them. Version 0.1.0 recorded none."""
     versions: dict[str, str]
+    curves: Curves
 
     @classmethod
     def describe(cls, settings: Settings, options: Options) -> Self:
@@ -60,6 +64,7 @@ class Manifest:
             defaulted=settings.defaulted,
             empty_bounds=settings.empty_bounds(),
             versions={"jaxcontract": __version__, **libraries, "python": platform.python_version()},
+            curves=settings.curves,
         )
 
     @classmethod
@@ -81,7 +86,13 @@ class Manifest:
                     for name, text in dict(fields.get("empty_bounds", {})).items()
                 },
                 versions=dict(fields["versions"]),
+                curves={
+                    name: {kind: Curve.decode(text) for kind, text in dict(own).items()}
+                    for name, own in dict(fields.get("demands", {})).items()
+                },
             )
+            if digests_of(manifest.curves) != manifest.sweep.get("demands", {}):
+                raise ValueError("the demands do not match their checksums")
             if manifest.fingerprint != fields["fingerprint"]:
                 raise ValueError("the content does not match its fingerprint")
             if manifest.schema is not None and manifest.schema.names != manifest.columns:
@@ -99,9 +110,9 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         assert self.schema is not None
-        fields = {
+        fields: dict[str, object] = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.curves else 1,
             "fingerprint": self.fingerprint,
             **self._identity(),
             "columns": self.columns,
@@ -110,6 +121,11 @@ class Manifest:
             "versions": self.versions,
             "schema": base64.b64encode(self.schema.serialize()).decode(),
         }
+        if self.curves:
+            fields["demands"] = {
+                name: {kind: each.encode() for kind, each in own.items()}
+                for name, own in self.curves.items()
+            }
         with write_atomically(folder / MANIFEST) as stream:
             stream.write(json.dumps(fields, indent=1).encode() + b"\n")
 
@@ -147,6 +163,14 @@ class Manifest:
         return {**asdict(self.layout), "options": asdict(self.options), "sweep": self.sweep}
 
 
+def stored_curves(folder: Path) -> Curves:
+    """The demands that a folder holds. Whatever is wrong with it is left for the sweep to say."""
+    with suppress(InputError, OSError):
+        if (manifest := Manifest.read(folder)) is not None:
+            return manifest.curves
+    return {}
+
+
 def _packed(flags: NDArray[np.bool_]) -> str:
     return base64.b64encode(zlib.compress(np.packbits(flags).tobytes())).decode()
 
@@ -177,6 +201,11 @@ def _facts(manifest: Manifest) -> dict[str, str]:
     """Each option and parameter, with what it is in words."""
     facts = {name: str(value) for name, value in asdict(manifest.options).items()}
     facts |= {name: str(value) for name, value in manifest.sweep["fixed"].items()}
+    for name, own in manifest.sweep.get("demands", {}).items():
+        facts |= {
+            f"the {kind} demand {name}": f"a table with checksum {each}"
+            for kind, each in own.items()
+        }
     for axis in manifest.sweep["axes"]:
         if "table" in axis:
             facts["the table"] = f"{axis['table']:,} rows"

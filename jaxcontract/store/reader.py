@@ -63,6 +63,7 @@ class StoredParts:
         self.layout, self.options = manifest.layout, manifest.options
         self.columns, self.defaulted = manifest.columns, manifest.defaulted
         self.sweep, self.empty_bounds = manifest.sweep, manifest.empty_bounds
+        self.curves = manifest.curves
 
         self.finished: list[int] = []
         self.counts: Counter[str] = Counter()

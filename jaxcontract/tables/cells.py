@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.system.errors import InputError, suggest
+from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import brief, quoted
 from jaxcontract.tables.header import column_names, is_blank
 from jaxcontract.tables.labels import Column, is_text, to_label, to_objects
@@ -94,7 +94,7 @@ def to_table(cells: Cells, request: Request) -> Table:
             numbers = parsed if numbers is None else np.where(np.isnan(numbers), parsed, numbers)
         wanted[name] = np.asarray(numbers)
     for name in filter(request.words.__contains__, columns):
-        wanted[name] = _codes(columns[name], request.words[name], partial(locate, name))
+        wanted[name] = _codes(columns[name], name, request, partial(locate, name))
     labels = {
         name: to_label(column, partial(locate, name))
         for name, column in columns.items()
@@ -189,8 +189,9 @@ def _split(
 
 
 def _codes(
-    column: Column, choices: Sequence[str], locate: Callable[[int], str]
-) -> NDArray[np.int8]:
+    column: Column, name: str, request: Request, locate: Callable[[int], str]
+) -> NDArray[np.integer]:
+    choices = request.words[name]
     if not _is_text(column):
         column = pa.array(["" if cell is None else str(cell) for cell in _values(column)])
     encoded = column.fill_null("").dictionary_encode()
@@ -200,6 +201,6 @@ def _codes(
         if word not in choices:
             problem = f"unknown word {quoted(text)}" if word else "the cell is empty"
             row = pc.index(encoded.indices, place).as_py()
-            raise InputError(f"{locate(row)}: {problem}. {suggest(word, choices)}")
+            raise InputError(f"{locate(row)}: {problem}. {request.advise(name, word, choices)}")
         codes.append(choices.index(word))
-    return np.array(codes, np.int8)[encoded.indices.to_numpy()]
+    return np.array(codes, np.min_scalar_type(-len(choices)))[encoded.indices.to_numpy()]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxcontract.system.errors import InputError
+from jaxcontract.system.errors import InputError, suggest
 
 MOST_FILE_BYTES = {"sweep file": 2**26, "table": 2**32, "workbook": 2**31}
 """A workbook counts as unpacked."""
@@ -27,6 +27,10 @@ class Request:
     numbers: Sequence[str]
     words: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Each with its choices."""
+    advise: Callable[[str, str, Sequence[str]], str] = lambda name, word, choices: suggest(
+        word, choices
+    )
+    """From a column's name, an unknown word in it and its choices, to what the user should do."""
     reserved: Collection[str] = ()
     """Names that a label cannot have."""
     if_reserved: str = "Rename it."

@@ -28,6 +28,10 @@ def test_lists_for_a_range_of_prices_are_written_and_replayed(cli, tmp_path):
     log = jc.read_log(LOG, scheduled="subscribers", bursty="visitors")
     replayed = pd.read_csv(tmp_path / "replayed.csv").query("w == 0.5 and c == 0.1")
     assert replayed["db_profit"].item() == pytest.approx(jc.replay(log, items[3:], c=0.1).db_profit)
+    cli(f"replay LOG lists.xlsx w=0.45 {COLUMNS} --by site --out sites.xlsx")
+    lines = pd.read_excel(tmp_path / "sites.xlsx", "evidence").query("line != 'item'")
+    sums = lines.groupby(["line", "list"])["db_profit"].sum()
+    np.testing.assert_allclose(sums["total"], sums["list"])
     assert "holds 2 price lists" in cli("evaluate lists.xlsx", 2).err
 
 

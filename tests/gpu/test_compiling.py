@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import SingleDeviceSharding
+from scipy import stats
 
 import jaxcontract as jc
 from jaxcontract.api import price_lists
@@ -106,6 +107,30 @@ def test_evaluating_lists(kernels, monkeypatch, items, dtype):
     sizes = np.arange(items, dtype=dtype)
     with jax.enable_x64(dtype == "float64"):
         jc.evaluate(jc.Market(), SimpleNamespace(reservation=sizes, fee=sizes))
+    assert_fits(kernels, 16, is_limited=False)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"scheduled_family": "skewed", "bursty_family": "skewed"},
+        {"scheduled_family": "three"},
+        {"scheduled_family": "many", "bursty_family": "three"},
+        {"bursty_family": "skewed", "policy": "no_sharing"},
+        {"scheduled_family": "three", "policy": "symmetric"},
+        {"scheduled_family": "three", "policy": "finite_menu", "items": 32},
+    ],
+)
+def test_demand_of_ones_own(kernels, changes):
+    """It is solved in float64 whatever the precision of the results."""
+    demands = {
+        "three": jc.Discrete([20, 30, 45]),
+        "many": jc.Discrete(range(99)),
+        "skewed": stats.gamma(14),
+    }
+    options = Options(menus=True)
+    backend = Cards(deviceless.a100s(2), options, usable(16))
+    Engine(options, backend).solve(load_settings(changes, demands=demands).block(0, 1))
     assert_fits(kernels, 16, is_limited=False)
 
 

@@ -126,6 +126,10 @@ def test_batches_broadcast_and_invalid_rows_say_why():
     found = jc.evaluate(jc.Market(w=np.array([[0.5], [0.9]])), menu)
     assert found.status.tolist() == [[0, 2], [1, 2]] and found.share.shape == (2, 2, 3)
     assert np.isnan(found.db_profit).tolist() == [[False, True], [True, True]]
+    assert jc.evaluate(jc.Market(), jc.finite_menu(jc.Market(w=0.9), items=3)).status == 1
+    assert (
+        jc.evaluate(jc.Market(), listed([20.0, 47], [6.0, 14], status=np.zeros(2, int))).status == 0
+    )
     assert jc.evaluate(jc.Market(w=np.zeros(0)), LIST).share.shape == (0, 3)
     assert jc.finite_menu(jc.Market(w=np.zeros(0)), items=2).fee.shape == (0, 2)
 

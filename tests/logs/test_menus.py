@@ -260,3 +260,12 @@ def test_rounded_lists_for_a_range_of_prices_survive_their_file(ending, tmp_path
         totals = lines.get_group("total").set_index(["w", "rows"])["db_profit"]
         assert totals[0.5, "held out"] == pytest.approx(held_out.db_profit[:, 1].sum())
         assert len(lines.get_group("list")) == 8 and lines.get_group("item")["share"].max() > 0
+
+
+def test_sites_with_prices_of_their_own_are_no_range_of_prices():
+    rows = pd.DataFrame({"scheduled": SCHEDULED, "bursty": BURSTY, "site": SITE})
+    lists = pd.concat(
+        [ITEMS.assign(site="a", item=[1, 2]), ITEMS.assign(site="b", item=[1, 2], w=0.6)]
+    )
+    with pytest.raises(jc.InputError, match="for another site"):
+        jc.replay(jc.read_log(rows, scheduled="scheduled", bursty="bursty"), lists)

@@ -80,7 +80,10 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
     ratio_error = jnp.abs(menu.share_of_bound * menu.upper_bound - menu.db_profit)
 
     allowed, for_profits = checked.item_tolerance(), profit_tolerance(checked, taken.network_profit)
-    lost = 0 if menu.rounding_loss is None else menu.rounding_loss
+    # A rounded list is judged with what its rounding cost, which must not lift it above the best.
+    lost = 0 if menu.fee_step is None or menu.rounding_loss is None else menu.rounding_loss
+    unrounded = jnp.maximum(db_profit, rival_profit)
+    excess = (db_profit + lost - unrounded) / (2 * SEARCH_TOLERANCE * jnp.abs(unrounded) + money)
     figures = {
         "types": jnp.maximum(jnp.maximum(gaps, unserved), largest_fall(cuts)) / spectrum,
         "accounting": jnp.abs(menu.db_profit + menu.wsd_profit - menu.network_profit) / (3 * money),
@@ -89,8 +92,10 @@ def price_list_figures(checked: CheckedMarket, menu: FiniteMenu, may_decline: Fl
             bound_error / (_BOUND_ERROR * best_surplus + 2 * money), ratio_error / money
         ),
         "prices": _price_error(checked, menu, scale) / money,
-        "near_best": (rival_profit - db_profit - lost)
-        / (SEARCH_TOLERANCE * jnp.abs(rival_profit) + money),
+        "near_best": jnp.maximum(
+            excess,
+            (rival_profit - db_profit - lost) / (SEARCH_TOLERANCE * jnp.abs(rival_profit) + money),
+        ),
         "incentive_compatibility": jnp.where(has_types, kept.max(axis=1) - own, 0).max()
         / (2 * allowed),
         "individual_rationality": overpaid / allowed,

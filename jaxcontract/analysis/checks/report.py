@@ -11,7 +11,7 @@ CHECKS = {
     "cutoff": "a contract's margins begin at its cutoff, and another policy has none",
     "upper_bound": "a price list's bound is the cutoff contract's profit, and its share is right",
     "prices": "the prices that a list carries are the market's",
-    "near_best": "no list on a finer grid earns 0.1% more",
+    "near_best": "no rival on a grid earns more, beyond 0.1% for a price list",
     "item_count": "a price list has no more items than it may",
     "first_order": "the objective's slope changes sign within the tolerance of K",
     "second_order": "the objective is concave at K",
@@ -55,7 +55,8 @@ def describe(
         lines.append(
             f"In {widened:,} of these rows the allowance is wider than {USUAL_ALLOWANCE:.1%}: a "
             f"profit may be off by {share} and pass. That comes from a menu with few types, a "
-            "price list whose items were not kept, or tolerances that are large beside the profit, "
+            "price list whose items were not kept, demand of your own, "
+            "or tolerances that are large beside the profit, "
             "as in float32."
         )
     return "\n".join(lines)

@@ -88,6 +88,10 @@ def replay(
     """
     check_log(log)
     menu = take_list(menu, log.by, log.other_columns)
+    if np.isnan(menu.fee).all():
+        raise InputError(
+            "This price list has no finite fee. See the status that it was found with."
+        )
     if menu.policy in ASSIGNING_POLICIES:
         warnings.warn(
             f"Under {menu.policy} the device is given its reservation, but a replay lets it choose "

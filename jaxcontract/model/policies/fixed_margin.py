@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem, newsvendor, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.pytree import Flag, pytree
@@ -15,11 +16,15 @@ class FixedMargin:
     db_bears_risk: Flag
     is_centralized: Flag
 
-    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
-        market, mean = problem.market, problem.mean_demand
+    def price_and_cost(self, market: Market) -> tuple[Array, Array]:
+        """What a unit of margin earns if it is used, and what it costs, for whoever sets it."""
         earned = jnp.where(self.db_bears_risk, market.w, market.s)
         price = jnp.where(self.is_centralized, market.s, earned)
-        cost = jnp.where(self.db_bears_risk | self.is_centralized, market.c, market.w)
+        return price, jnp.where(self.db_bears_risk | self.is_centralized, market.c, market.w)
+
+    def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
+        market, mean = problem.market, problem.mean_demand
+        price, cost = self.price_and_cost(market)
         best = newsvendor(problem.law, price, cost)
         usage = Usage(mean, best.served, mean + best.margin)
         return Outcome(

@@ -1,0 +1,157 @@
+"""A curve as JAX looks it up, whether it is the user's or was made from a built-in family."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcontract.demand.bursty import Law
+from jaxcontract.demand.curve import CAPACITIES, Curve
+from jaxcontract.demand.scheduled import Scheduled, depth
+from jaxcontract.numerics.elementary import eps, tiny
+from jaxcontract.numerics.pytree import Tree
+
+
+class Lookup(NamedTuple):
+    """The arrays of a `Curve`, padded to one of `CAPACITIES` with copies of its last value."""
+
+    values: Array
+    at_least: Array
+    above: Array
+    error: Array
+    density: Array
+    """From each knot to the next."""
+    served_at_knots: Array
+    """E min(X, value)."""
+    size: Array
+    """The knots before the padding."""
+    is_discrete: Array
+
+    @classmethod
+    def of(cls, numpy: Any, arrays: tuple[Array, ...], count: Any, is_discrete: Any) -> Self:
+        values, at_least, above, error = arrays
+        widths, falls = numpy.diff(values), above[:-1] - at_least[1:]
+        density = numpy.where(widths > 0, falls / numpy.where(widths > 0, widths, 1), 0)
+        areas = numpy.concatenate([values[:1], widths * (above[:-1] - falls / 2)])
+        return cls(
+            values,
+            at_least,
+            above,
+            error,
+            numpy.pad(density, (0, 1)),
+            numpy.cumsum(areas),
+            count,
+            is_discrete,
+        )
+
+    @property
+    def low(self) -> Array:
+        return self.values[0]
+
+    @property
+    def high(self) -> Array:
+        return self.values[-1]
+
+    @property
+    def mean(self) -> Array:
+        return self.served_at_knots[-1]
+
+    def place(self, x: Array) -> Array:
+        """That of the last knot at or below x, or 0. The padding is never chosen."""
+
+        def descend(step: Array, place: Array) -> Array:
+            further = place + (np.uint32(len(self.values) // 2) >> step)
+            return jnp.where(_pick(self.values, further) <= x, further, place)
+
+        steps = np.uint32(len(self.values).bit_length() - 1)
+        place = lax.fori_loop(np.uint32(0), steps, descend, jnp.zeros(x.shape, jnp.uint32))
+        return jnp.minimum(place, (self.size - 1).astype(jnp.uint32))
+
+    def at(self, x: Array) -> tuple[Array, Array, Array]:
+        """E min(X, x), Prob(X ≥ x) and Prob(X > x), for x from the first knot on."""
+        place = self.place(x)
+        knot, first = _pick(self.values, place), _pick(self.above, place)
+        fall = (x - knot) * _pick(self.density, place)
+        served = _pick(self.served_at_knots, place) + (x - knot) * (first - fall / 2)
+        return served, jnp.where(x == knot, _pick(self.at_least, place), first - fall), first - fall
+
+    def served(self, margin: Array) -> Array:
+        """L, where this is bursty demand, for margins of any sign."""
+        return self.at(margin.clip(min=0))[0]
+
+    def quantile(self, level: Array) -> tuple[Array, Array]:
+        """The least x with Prob(X ≤ x) at `level` or above, and an estimate of its error."""
+        # A level that an atom reaches but for rounding counts as reached.
+        tail = 1 - level
+        place = jnp.searchsorted(-self.above, -(tail + 8 * eps(level)))
+        before = jnp.maximum(place - 1, 0)
+        is_inside = (place > 0) & (self.at_least[place] < tail) & (self.density[before] > 0)
+        density = jnp.where(is_inside, self.density[before], 1)
+        within = self.values[before] + (self.above[before] - tail) / density
+        width, area = (each[place] - each[before] for each in (self.values, self.error))
+        error = jnp.minimum(width, 2 * area / (density * jnp.where(is_inside, width, 1)))
+        return jnp.where(is_inside, within, self.values[place]), jnp.where(is_inside, error, 0)
+
+    def error_up_to(self, x: Array) -> Array:
+        return self.error[jnp.minimum(self.place(x) + 1, len(self.error) - 1)]
+
+    def type_at(self, xi: Array) -> Array:
+        """Between discrete types, the one below. A type that rounding has lowered still counts."""
+        return jnp.where(self.is_discrete, self.values[self.place(xi * (1 + 4 * eps(xi)))], xi)
+
+
+@lru_cache(maxsize=64)
+def lookup_of(curve: Curve) -> Lookup:
+    """In NumPy's arrays, to be passed to compiled code."""
+    count = len(curve.values)
+    spare = 0, min(each for each in CAPACITIES if each >= count) - count
+    values, error = (np.pad(each, spare, "edge") for each in (curve.values, curve.error))
+    arrays: Any = values, np.pad(curve.at_least, spare), np.pad(curve.above, spare), error
+    return Lookup.of(np, arrays, np.int32(count), np.bool_(curve.is_discrete))
+
+
+def of_scheduled(demand: Scheduled) -> Lookup:
+    """For one market: even knots over the bulk, and the two bounds."""
+    demand = _with_one_axis(demand)
+    first, last = demand.bulk()
+    inner = first + (last - first) * jnp.linspace(0, 1, CAPACITIES[0] - 2, dtype=first.dtype)
+    values = jnp.concatenate([demand.low, inner.clip(demand.low, demand.high), demand.high])
+    above = demand.tail(values, 1, demand.total()).clip(0, 1)
+    return _of_smooth(values, jnp.where(values <= demand.low, 1, above).at[-1].set(0))
+
+
+def of_bursty(law: Law) -> Lookup:
+    """For one market: knots that rise as squares, since G may have a fractional power at 0."""
+    law = _with_one_axis(law)
+    least, most = law.bulk(depth(law.expected()))
+    shares = jnp.linspace(0, 1, CAPACITIES[0] - 1, dtype=most.dtype) ** 2
+    values = jnp.pad(least + (most - least + tiny(most) ** 0.5) * shares, (1, 0))
+    point = law.at(law.coordinate(jnp.where(values > 0, values, 1)))
+    lookup = _of_smooth(values, jnp.where(values > 0, point.sf, law.origin().sf))
+    # L is known exactly at the knots, and so the errors of the cells do not add up.
+    return lookup._replace(
+        served_at_knots=jnp.where(values > 0, point.served, 0),
+        error=jnp.zeros_like(values) + jnp.diff(lookup.error).max(),
+    )
+
+
+def _of_smooth(values: Array, above: Array) -> Lookup:
+    at_least = jnp.where(values <= values[0], 1, above)
+    arrays = values, at_least, above.at[-1].set(0), jnp.zeros_like(values)
+    lookup = Lookup.of(jnp, arrays, jnp.int32(len(values)), jnp.bool_(False))
+    # The trapezoid's error, with the change of density towards the next cell for its slope.
+    widths = jnp.diff(values)
+    change = jnp.abs(jnp.diff(lookup.density[:-1], append=lookup.density[-2:-1]))
+    areas = jnp.minimum(widths * change / 12, -jnp.diff(above)) * widths
+    return lookup._replace(error=jnp.pad(jnp.cumsum(jnp.abs(areas)), (1, 0)))
+
+
+def _with_one_axis(record: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[None], record)
+
+
+def _pick(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode="promise_in_bounds")

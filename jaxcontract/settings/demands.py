@@ -1,0 +1,172 @@
+"""The user's own demands in a sweep: from Python, a sweep file, or the groups of a log."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxcontract.demand.catalog import FAMILIES
+from jaxcontract.demand.curve import Curves
+from jaxcontract.demand.own import Discrete, OwnDemand, as_demand, tabulate
+from jaxcontract.settings.factors import TableRows
+from jaxcontract.settings.parameters import as_codes
+from jaxcontract.system.errors import InputError, check_choice, suggest
+from jaxcontract.system.text import quoted
+from jaxcontract.tables.request import Request, normalised
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_NAME = re.compile(r"[a-z0-9_]{1,32}")
+_FORMS = (
+    '{ values = [20, 30], weights = [1, 3] }, { scipy = "gamma", a = 14, scale = 2 } or '
+    '{ file = "usage.csv", column = "subscribers" }'
+)
+
+
+class LogDemands(NamedTuple):
+    """The groups of a log, as rows of settings."""
+
+    labels: Mapping[str, "pa.Array"]
+    by_kind: Mapping[str, Sequence[Discrete]]
+    """The `scheduled` and the `bursty` demand of each group."""
+
+    def named(self) -> dict[str, OwnDemand]:
+        return {
+            f"log_{kind}_{group}": demand
+            for kind, demands in self.by_kind.items()
+            for group, demand in enumerate(demands)
+        }
+
+    def crossed_with(
+        self, table: TableRows | None, words: Mapping[str, Sequence[str]]
+    ) -> TableRows:
+        """Each group with each row of the table, if there is one."""
+        groups, rows = np.divmod(
+            np.arange(len(self.by_kind["bursty"]) * len(table or [0])), len(table or [0])
+        )
+        columns = {} if table is None else table.take(rows)
+        for kind in FAMILIES:
+            choices = words[f"{kind}_family"]
+            columns[f"{kind}_family"] = as_codes(choices.index(f"log_{kind}_0") + groups, choices)
+        labels = {name: each.take(groups) for name, each in self.labels.items()}
+        for name, each in ({} if table is None else table.labels).items():
+            if name in labels:
+                raise InputError(f"Both the log and the settings have a column {name}. Rename one.")
+            labels[name] = each.take(rows)
+        return TableRows(columns, labels, words)
+
+
+def named_demands(given: object, folder: Path = Path()) -> dict[str, OwnDemand]:
+    """Each is a demand, one of SciPy's distributions, or an entry of a sweep file in `folder`."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"demands must give each demand a name, as in {{'three': Discrete([20, 30, 45])}}, not "
+            f"{quoted(given)}."
+        )
+    found: dict[str, OwnDemand] = {}
+    for key, value in given.items():
+        name = normalised(key)
+        if name in found or any(name in each for each in FAMILIES.values()):
+            raise InputError(f"The name {quoted(key)} is taken. Give your demand another.")
+        if not _NAME.fullmatch(name):
+            raise InputError(
+                f"A demand's name has up to 32 letters from a to z, digits and underscores. Rename "
+                f"{quoted(key)}."
+            )
+        try:
+            found[name] = (
+                _from_entry(value, folder) if isinstance(value, Mapping) else as_demand(value)
+            )
+        except InputError as error:
+            raise InputError(f"The demand {name}: {error}") from None
+        if not isinstance(found[name], OwnDemand):
+            raise InputError(
+                f"The demand {name} is {quoted(value)}. Give Discrete(values), one of SciPy's "
+                f"distributions, or in a sweep file {_FORMS}."
+            )
+    return found
+
+
+def with_stored(demands: Mapping[str, OwnDemand], stored: Curves) -> dict[str, OwnDemand]:
+    """A folder's own curves stand for demands that are not given again, or are given alike."""
+    kept = {
+        name: OwnDemand.of_curves(name, curves, demands.get(name))
+        for name, curves in stored.items()
+        if name not in demands or all(_is_alike(demands[name], *each) for each in curves.items())
+    }
+    return {**demands, **kept}
+
+
+def _is_alike(demand: OwnDemand, kind: str, curve: Any) -> bool:
+    try:
+        return curve.is_like(demand.curve(kind))
+    except InputError:
+        return False
+
+
+def _from_entry(entry: Mapping[str, Any], folder: Path) -> OwnDemand:
+    if "scipy" in entry:
+        return _from_scipy(**{str(key): value for key, value in entry.items()})
+    if "values" not in entry and not {"file", "column"} <= entry.keys():
+        raise InputError(f"Write it as {_FORMS}.")
+    for key in entry:
+        check_choice("key", key, ("values", "weights") if "values" in entry else ("file", "column"))
+    if "values" in entry:
+        return Discrete(**entry)
+    return _from_column(folder / Path(str(entry["file"])).expanduser(), str(entry["column"]))
+
+
+def _from_scipy(
+    scipy: object, low: Any = None, high: Any = None, **parameters: object
+) -> OwnDemand:
+    """Only a distribution is ever looked up, and only numbers are passed to it."""
+    from scipy import stats
+
+    def is_family(thing: object) -> bool:
+        is_new = isinstance(thing, type) and hasattr(thing, "iccdf") and thing is not stats.Mixture
+        return is_new or isinstance(thing, stats.rv_continuous | stats.rv_discrete)
+
+    families = {name: each for name, each in vars(stats).items() if is_family(each)}
+    if not isinstance(scipy, str) or scipy not in families:
+        advice = suggest(scipy, families)
+        advice = advice if advice.startswith("Did") else "Name one such as gamma or lognorm."
+        raise InputError(f"scipy.stats has no distribution {quoted(scipy)}. {advice}")
+    for name, value in parameters.items():
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise InputError(f"Its parameter {name} must be one number, not {quoted(value)}.")
+    try:
+        distribution = families[scipy](**parameters)
+    except (TypeError, ValueError):
+        shapes = getattr(families[scipy], "shapes", None)
+        wanted = f"It needs {shapes}." if shapes else "See its page in SciPy's manual."
+        raise InputError(
+            f"{scipy} cannot have the parameters {list(parameters)}. {wanted}"
+        ) from None
+    return tabulate(distribution, low, high)
+
+
+def _from_column(path: Path, column: str) -> Discrete:
+    from jaxcontract.tables.cells import find_column, to_table
+    from jaxcontract.tables.read import read_cells
+
+    request = Request(noun="demand", row="value", is_series=True, numbers=[normalised(column)])
+    cells = read_cells(path, request)
+    table = to_table(cells.only(find_column(cells, column, "the demand")), request)
+    values = table.columns[normalised(column)]
+    for row in np.flatnonzero((values < 0) | np.isinf(values)).tolist():
+        raise InputError(
+            f"{table.locate(normalised(column), row)}: demand cannot be {values[row]:g}. Correct "
+            "the cell, or leave it empty."
+        )
+    if blanks := int(np.isnan(values).sum()):
+        warnings.warn(
+            f"{cells.source}: blank cells of {column} are left out: {blanks:,}.", stacklevel=1
+        )
+    return Discrete(values[~np.isnan(values)])
