@@ -19,6 +19,8 @@ benchmarks = {
     "cores": against_release.cores,
     "compiling": lambda: against_release.first(arguments.against),
     "lists": lambda: against_release.lists(arguments.against),
+    "own_demand": lambda: against_release.own_demand(arguments.against),
+    "own_start_up": processes.own_start_up,
     "agreement": agreement.run,
     "logs": logs.run,
     "scaling": costs.scaling,

@@ -52,6 +52,20 @@ while sys.stdin.buffer.peek(1):
     pickle.dump((seconds, counts), sys.stdout.buffer)
     sys.stdout.flush()
 """
+_OWN_SWEEPER = """
+import pickle, sys, time
+import jaxcontract as jc
+from scipy import stats
+
+while sys.stdin.buffer.peek(1):
+    table = pickle.load(open(pickle.load(sys.stdin.buffer)[0], "rb"))
+    start = time.perf_counter()
+    demands = {"types": stats.gamma(14, scale=2), "bursts": stats.lognorm(0.3, scale=28)}
+    table = table.assign(scheduled_family="types", bursty_family="bursts")
+    counts = jc.sweep(table, demands=demands, progress=False).counts
+    pickle.dump((time.perf_counter() - start, counts), sys.stdout.buffer)
+    sys.stdout.flush()
+"""
 _LISTER = """
 import pickle, sys, time, types
 import jax, numpy as np, jaxcontract as jc
@@ -230,6 +244,21 @@ def lists(commit: str) -> None:
         workload(rows := 65_536, 3, mixed=True).to_pickle(path := earlier / "markets")
         runs = [partial(now, path, "evaluate"), partial(then, path, "sweep")]
         _duel(runs, "evaluating 4 items, against a sweep of contracts", rows)
+
+
+def own_demand(commit: str) -> None:
+    rows = 512
+    print(f"Warm rows with two of SciPy's distributions, times the speed of 3 items in {commit}")
+    with (
+        checkout(commit) as earlier,
+        _sweeper(ROOT, _OWN_SWEEPER) as now,
+        _sweeper(earlier) as then,
+    ):
+        table = workload(rows, 3)
+        table.assign(policy="finite_menu", items=3).to_pickle(lists := earlier / "lists")
+        for policy in ("contract", "cutoff_contract"):
+            table[list("rswc")].assign(policy=policy).to_pickle(path := earlier / policy)
+            _duel([partial(now, path, False), partial(then, lists, False)], policy, rows)
 
 
 def first(commit: str) -> None:

@@ -25,6 +25,13 @@ from jaxcontract.jobs.bench import workload
 results = jc.sweep(workload(5000, 1, mixed=True), menus={0})
 assert (results.to_pandas()["status"] == "ok").all() and (not {0} or results.menus())
 """
+_OWN_SWEEP = """
+import jaxcontract as jc
+from scipy import stats
+demands = dict(types=stats.gamma({shape}, scale=2), bursts=stats.lognorm(0.3, scale=28))
+settings = dict(scheduled_family="types", bursty_family="bursts", w="0.3:0.7:{rows}")
+assert jc.sweep(settings, demands=demands).counts == dict(ok={rows})
+"""
 _PLAIN_CALL = """
 import jax, numpy as np, jaxcontract as jc
 jax.config.update("jax_enable_x64", True)
@@ -104,6 +111,26 @@ def start_up() -> None:
         seconds = {name: timing.seconds for name, timing in race(runs, rounds=4).items()}
     for name, each in seconds.items():
         report(name, each / seconds["bare start"], f"{each:.2f} s")
+
+
+def own_start_up() -> None:
+    print("Whole sweeps with two of SciPy's distributions, against a bare start")
+    with tempfile.TemporaryDirectory() as cache:
+
+        def sweep(shape: int, rows: int, cache: str | None) -> Process:
+            return python("-c", _OWN_SWEEP.format(shape=shape, rows=rows), cache=cache)
+
+        sweep(14, 16, cache)
+        runs = {
+            "bare start": partial(python, "-c", BARE_START),
+            "16 rows, first run": partial(sweep, 14, 16, None),
+            "a second run, with another distribution": partial(sweep, 9, 16, cache),
+        }
+        seconds = {name: timing.seconds for name, timing in race(runs, rounds=2).items()}
+        few, many = (sweep(14, rows, cache).peak_megabytes for rows in (512, 5120))
+    for name, each in seconds.items():
+        report(name, each / seconds["bare start"], f"{each:.2f} s")
+    report("the peak memory of 5,120 rows, against that of 512", many / few, f"{many:,.0f} MB")
 
 
 def plain_calls() -> None:

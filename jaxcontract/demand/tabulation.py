@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -40,17 +41,38 @@ class Tabulation:
             )
         self._support = support.ravel()
         if np.isnan(self._support).any():
-            raise InputError(f"SciPy finds the parameters of {self} invalid. Correct them.")
+            raise InputError(
+                "SciPy finds the parameters of this distribution invalid. Correct them."
+            )
+        self._name = str(
+            getattr(
+                getattr(distribution, "dist", distribution), "name", type(distribution).__name__
+            )
+        )
+        self._known_to = math.inf
+        family = getattr(distribution, "dist", distribution)
+        if hasattr(family, "xk"):  # made from a list of values, which `loc` may have moved
+            self._given = _Listed(family.xk + (self._support[0] - family.xk[0]), family.pk)
+        elif _sums_its_cdf(distribution):
+            self._given, self._known_to = _first_values(distribution, *self._support)
         if low is not None or high is not None:
             self._tail(-math.inf if low is None else low, math.inf if high is None else high)
 
     def __str__(self) -> str:
-        family = getattr(self._given, "dist", self._given)
-        return str(getattr(family, "name", type(family).__name__))
+        return self._name
 
     def curve(self, kind: str) -> Curve:
         with np.errstate(all="ignore"):
-            return self._scheduled() if kind == "scheduled" else self._bursty()
+            curve = self._scheduled() if kind == "scheduled" else self._bursty()
+        if curve.values[-1] < self._known_to:
+            return curve
+        if kind == "scheduled":
+            raise InputError(
+                f"{self} has more than {CAPACITIES[-1] - 2:,} likely values, which is the limit. "
+                f"Give tabulate a high below {self._known_to:g}."
+            )
+        # Its last value stands for all larger ones, so a row that needs it is inaccurate.
+        return replace(curve, error=np.append(curve.error[:-1], math.inf))
 
     def _scheduled(self) -> Curve:
         bottom, top = self._support
@@ -78,7 +100,7 @@ class Tabulation:
 
     def _tail(self, low: float, high: float) -> Callable[[Floats], Floats]:
         """Prob(X > x | low ≤ X ≤ high), from whichever of SciPy's two tails keeps its digits."""
-        cdf, sf = self._given.cdf, self._method("sf", "ccdf")
+        cdf, sf = self._method("cdf", "cdf"), self._method("sf", "ccdf")
         before = low - 1e-9 * max(abs(low), 1) * self._is_discrete() if low > -math.inf else low
         falling = sf if np.squeeze(cdf(before)) > 0.5 or high == math.inf else lambda x: -cdf(x)
         first, last = np.ravel(falling(np.array([before, high], float)))
@@ -101,15 +123,16 @@ class Tabulation:
 
     def _is_discrete(self) -> bool:
         kinds = type(getattr(self._given, "dist", self._given)).__mro__
-        return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
+        return any(
+            kind.__name__ in ("rv_discrete", "DiscreteDistribution", "_Listed") for kind in kinds
+        )
 
     def _of_atoms(self, tail: Callable[[Floats], Floats], low: float, high: float) -> Curve | None:
         """A discrete distribution as its values, unless they are too many."""
         if not self._is_discrete():
             return None
-        family = getattr(self._given, "dist", self._given)
-        if hasattr(family, "xk"):  # made from a list of values, which `loc` may have moved
-            values = family.xk + (self._support[0] - family.xk[0])
+        if isinstance(self._given, _Listed):
+            values = self._given.xk
         elif high - low < CAPACITIES[-1] - 4:
             anchor = float(np.squeeze(self._method("ppf", "icdf")(0.5)))
             values = anchor + np.arange(math.floor(low - anchor), math.ceil(high - anchor) + 1)
@@ -122,7 +145,29 @@ class Tabulation:
         return Curve.of_atoms(values[weights > 1e-300], weights[weights > 1e-300])
 
     def _method(self, old_name: str, new_name: str) -> Callable[[Any], Any]:
-        return getattr(self._given, old_name, None) or getattr(self._given, new_name)
+        method = getattr(self._given, old_name, None) or getattr(self._given, new_name)
+        if self._is_discrete() and hasattr(self._given, "ccdf") and new_name in ("cdf", "ccdf"):
+            return lambda x: method(np.floor(x))  # the new kind interpolates between its values
+        return method
+
+
+class _Listed:
+    """Values and their probabilities, with the functions of SciPy's old kind, by bisection."""
+
+    def __init__(self, values: Floats, weights: Floats) -> None:
+        self.xk, self._above = values, np.append(np.cumsum(weights[::-1])[::-1], 0)
+
+    def support(self) -> Floats:
+        return self.xk[[0, -1]]
+
+    def sf(self, x: Floats) -> Floats:
+        return self._above[self.xk.searchsorted(x, "right")]
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._above[0] - self.sf(x)
+
+    def isf(self, tail: float) -> float:
+        return self.xk[np.argmax(self._above[1:] <= tail)]
 
 
 def _with_parameters(distribution: Any) -> Any:
@@ -142,6 +187,22 @@ def _with_parameters(distribution: Any) -> Any:
             "stats.gamma(14, scale=2) or stats.Normal(mu=30, sigma=8)."
         )
     return distribution
+
+
+def _sums_its_cdf(distribution: Any) -> bool:
+    """SciPy then adds up all probabilities below a point, which in a long tail takes all memory."""
+    family = getattr(distribution, "dist", distribution)
+    return isinstance(family, stats.rv_discrete) and type(family)._cdf is stats.rv_discrete._cdf
+
+
+def _first_values(distribution: Any, first: float, last: float) -> tuple[Any, float]:
+    """A list of its values, and the one that stands for all larger ones, or else infinity."""
+    if not math.isfinite(first):
+        raise InputError("This distribution has no least value. List its values with Discrete.")
+    values = first + np.arange(min(last - first + 1, CAPACITIES[-1] - 2))
+    weights = distribution.pmf(values)
+    weights[-1] += (rest := max(1 - weights.sum(), 0))
+    return _Listed(values, weights), values[-1] if rest > _BURSTY_TAIL else math.inf
 
 
 def _first_with(tail: Callable[[Floats], Floats], points: Floats, probability: float) -> float:

@@ -103,9 +103,21 @@ def _axes(
     table, varying, numbers = rows.table, rows.varying(rows.swept), _numbers(rows)
     groups = [name for name in varying if name in WORDS and name not in (x, y)]
     labels = [name for name in varying if name in rows.labels]
+    if (
+        labels
+        and table.get("bursty_family", pd.Series()).astype(str).str.startswith("log_bursty_").any()
+    ):
+        # The groups of a log are known by their labels, and not by the names of their demands.
+        groups = [name for name in groups if not name.endswith("_family")]
+        groups += [name for name in labels if name not in (x, y)] if numbers or x else []
     has_names = labels and len(table) <= _MOST_NAMED_ROWS
     is_free = x is None and y is None and len(numbers) != 1
-    if is_free and has_names and not table.duplicated([labels[0], *groups]).any():
+    if (
+        is_free
+        and has_names
+        and labels[0] not in groups
+        and not table.duplicated([labels[0], *groups]).any()
+    ):
         x = labels[0]
     x = x or next((name for name in numbers if name != y), None)
     if x is None and groups:

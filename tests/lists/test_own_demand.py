@@ -1,4 +1,4 @@
-"""Demand of any shape, against tables, the built-in solvers, a linear programme and a fine lattice."""
+"""Demand of any shape, against tables, our own families, a linear programme and a lattice."""
 
 import os
 from dataclasses import replace
