@@ -17,6 +17,7 @@ _UNITS = {
     "whole units": lambda demand: demand.round().astype(int),
     "bytes": lambda demand: (demand * 2**30).astype(int),
     "fractions": lambda demand: demand,
+    "whole units, with times": lambda demand: demand.round().astype(int),
 }
 _READ = "jc.read_log(path, scheduled='subscribers', bursty='visitors')"
 _WORK = {
@@ -54,7 +55,24 @@ def run() -> None:
                 peak = python("-c", script).peak_megabytes
                 detail = f"{whole:.2f} s, {whole / tenth:.1f} times a tenth's, peak {peak:,.0f} MB"
                 report(f"{each}, with reading", whole / reading, detail)
+        _many_groups(short)
         _first_list(short)
+
+
+def _many_groups(path: Path) -> None:
+    import jaxcontract as jc
+
+    def work(name: str, groups: int) -> None:
+        log = jc.read_log(f"{path}.{groups}", scheduled="subscribers", bursty="visitors", by="site")
+        with warnings.catch_warnings(action="ignore"):  # among so many, a few fit poorly by chance
+            jc.fit(log) if name == "fit" else jc.replay(log, jc.fit_menu(log, items=4))
+
+    print("2,000 groups of 100 rows, against 200")
+    for groups in (200, 2000):
+        _write(Path(f"{path}.{groups}"), 100 * groups, "whole units, with times", groups)
+    for name in ("fit", "menu"):
+        times = race({groups: partial(work, name, groups) for groups in (200, 2000)}, rounds=1)
+        report(name, times[2000].seconds / times[200].seconds, f"{times[2000].seconds:.1f} s")
 
 
 def _first_list(path: Path) -> None:
@@ -73,8 +91,13 @@ def _first_list(path: Path) -> None:
         report(name, each / seconds["bare start"], f"{each:.2f} s")
 
 
-def _write(path: Path, rows: int, unit: str) -> None:
+def _write(path: Path, rows: int, unit: str, groups: int = 1) -> None:
     random = np.random.default_rng(0)
     demands = np.abs(random.normal(30, 8, rows)), random.chisquare(30, rows)
     columns = dict(zip(("subscribers", "visitors"), map(_UNITS[unit], demands), strict=True))
+    periods, sites = np.divmod(np.arange(rows), groups)
+    if unit.endswith("times"):
+        columns["time"] = np.datetime64("2005-01-01", "s") + 60 * periods
+    if groups > 1:
+        columns["site"] = sites
     pyarrow.csv.write_csv(pa.table(columns), path)

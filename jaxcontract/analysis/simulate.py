@@ -13,6 +13,7 @@ from jaxcontract.analysis.pool import pool_items
 from jaxcontract.demand.bursty import served_by
 from jaxcontract.lists.offer import Offer
 from jaxcontract.lists.own.answers import Lookups, OwnRule, setting_of, solve_rows, with_stand_ins
+from jaxcontract.lists.own.traced import NO_SLOPES
 from jaxcontract.lists.record import tie_in
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, is_valid_status
@@ -22,6 +23,7 @@ from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
 from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, PROFITS, Status
 from jaxcontract.numerics.pytree import Flag, aligned, pytree, static
+from jaxcontract.numerics.undefined import without_slopes
 
 _DEVICES_AT_ONCE = 1024
 
@@ -143,6 +145,8 @@ def play_markets(
         lambda row: _one_market(row[0], row[1], row[2], solver, key, periods, design),
         (jax.tree.map(rows, market), rows(cost), menu),
     )
+    if solver.own is not None:
+        found = without_slopes(found, (market, cost, menu), NO_SLOPES)
     return {name: leaf.reshape(shape) for name, leaf in found.items()}
 
 

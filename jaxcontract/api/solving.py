@@ -75,7 +75,7 @@ def solve(
         answers = answers_for(market, risk, policy, room, is_at_types=True)
         for name in ("xi", *MENUS):
             answers[name] = _first_types(answers[name], len(values))
-    return Solution(**answers, risk=risk, policy=policy)
+    return Solution(**answers, risk=risk, policy=policy, _is_discrete=values is not None)
 
 
 def item(market: Market, xi: Real, *, risk: str = "db", policy: str = "contract") -> Item:
@@ -124,7 +124,8 @@ def answers_for(
         return _traced(market, rule_for(policy, risk), types, is_at_types)
     dtype = common_type(market)
     options = Options(menus=types is not None, types=types or DEFAULT_TYPES, dtype=dtype.name)
-    block = replace(block_of(market, dtype, risk=risk, policy=policy), is_at_types=is_at_types)
+    block = block_of(market, dtype, risk=risk, policy=policy)
+    block = replace(block, is_at_types=is_at_types, rounding=2 * float(np.finfo(dtype).eps))
     outputs = _engine(options).afresh().solve(block)
     if is_at_types and (values := discrete_types(market)) is not None:
         xi = np.pad(values, (0, options.types - len(values)), "edge").astype(dtype)

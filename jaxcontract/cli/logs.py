@@ -14,8 +14,11 @@ from jaxcontract.cli.options import (
     By,
     Decimal,
     Encoding,
+    Missing,
+    NoTime,
     Overwrite,
     Sheet,
+    Time,
     option,
     pairs,
 )
@@ -34,7 +37,10 @@ if TYPE_CHECKING:
     from jaxcontract.settings.product import Settings
 
 LogFile = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A table with a row for each period, in order.")
+    Path,
+    typer.Argument(
+        metavar="LOG", help="A table with a row for each period, or - for standard input."
+    ),
 ]
 LogOption = Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")]
 MenuFile = Annotated[
@@ -48,6 +54,9 @@ def fit(
     scheduled: Annotated[str, option("COLUMN", SCHEDULED)],
     bursty: Annotated[str, option("COLUMN", BURSTY)],
     by: By = None,
+    time: Time = None,
+    no_time: NoTime = False,
+    missing: Missing = None,
     scheduled_family: Annotated[
         str | None, option("NAME", "normal, uniform or exponential, in place of the best.")
     ] = None,
@@ -80,6 +89,7 @@ def fit(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        **series_options(time, no_time, missing),
     )
     with spinner("Fitting"):
         fitted = jc.fit(
@@ -96,6 +106,11 @@ def fit(
         import pyarrow as pa
 
         print_csv(pa.Table.from_pandas(fitted.settings, preserve_index=False))
+    from jaxcontract.logs.fitting.fit import MOMENTS_TITLE
+
+    (show if out is not None or sys.stdout.isatty() else remark)(
+        f"{MOMENTS_TITLE}\n{frame_text(fitted.moments)}"
+    )
     is_named = scheduled_family and bursty_family
     remark(f"{rows}{'' if is_named else ' Families are chosen by least BIC.'}")
     if fitted.blocks:
@@ -117,6 +132,9 @@ def replay(
     bursty: Annotated[str, option("COLUMN", BURSTY)],
     assignments: Assignments = None,
     by: By = None,
+    time: Time = None,
+    no_time: NoTime = False,
+    missing: Missing = None,
     out: Annotated[Path | None, option("FILE", "Write each list's profits as a table.")] = None,
     overwrite: Overwrite = False,
     plot: Annotated[Path | None, option("FILE", "Draw the list over the log's types.")] = None,
@@ -144,6 +162,7 @@ def replay(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        **series_options(time, no_time, missing),
     )
 
     import numpy as np
@@ -161,9 +180,9 @@ def replay(
     replayed = jc.replay(rows, menu, **given)
     if plot is not None:
         require_one_each(replayed)
-    show_items(replayed, rows.groups)
+    show_items(replayed, replayed.groups)
     show()
-    show_profits({"": replayed}, rows.groups)
+    show_profits({"": replayed}, replayed.groups)
     used = replayed.to_pandas()
     prices = (
         f"{name}={shortened('/'.join(map(cell, used[name].unique())), 60)}"
@@ -177,13 +196,24 @@ def replay(
 
         table = pa.Table.from_pandas(used, preserve_index=False)
         export_table(
-            table, out, overwrite=overwrite, evidence=lambda: evidence({"": replayed}, rows.groups)
+            table,
+            out,
+            overwrite=overwrite,
+            evidence=lambda: evidence({"": replayed}, replayed.groups),
         )
         remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
 
         save_picture(plot, lambda figure: draw_list(rows, replayed, figure))
+
+
+def series_options(time: str | None, no_time: bool, missing: list[str] | None) -> dict[str, Any]:
+    """The keywords of `read_log` for those of --time, --no-time and --missing that were given."""
+    if time is not None and no_time:
+        raise InputError("--time and --no-time contradict each other. Give one of them.")
+    given = {"time": False if no_time else time, "missing": missing or None}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def check_log_options(log: Path | None, options: Mapping[str, object]) -> None:

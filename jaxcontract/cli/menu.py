@@ -1,5 +1,6 @@
 """`jaxcontract menu`: the best price list, for one market or for a log."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from jaxcontract.cli.logs import (
     log_prices,
     price_range,
     remark_left_out,
+    series_options,
     show_items,
     show_profits,
 )
@@ -29,8 +31,11 @@ from jaxcontract.cli.options import (
     By,
     Decimal,
     Encoding,
+    Missing,
+    NoTime,
     Overwrite,
     Sheet,
+    Time,
     flag,
     option,
     pairs,
@@ -58,8 +63,12 @@ def menu(
     scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
     bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
     by: By = None,
+    time: Time = None,
+    no_time: NoTime = False,
+    missing: Missing = None,
     holdout: Annotated[
-        float | None, option("SHARE", "Keep this share of later rows back, and replay on them.")
+        str | None,
+        option("SHARE|DATE", "Keep back this share of later rows, or those from this date on."),
     ] = None,
     plot: Annotated[Path | None, option("FILE", "Draw the list over the log's types.")] = None,
     plot_holdout: Annotated[
@@ -83,6 +92,7 @@ def menu(
     check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     reading: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
     reading |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    reading |= series_options(time, no_time, missing)
     check_log_options(
         log, reading | {"holdout": holdout, "plot": plot, "plot-holdout": plot_holdout}
     )
@@ -98,7 +108,16 @@ def menu(
         options |= log_prices(assignments)
         if (plot or plot_holdout) and any(getattr(options.get(name), "ndim", 0) for name in PRICES):
             raise InputError("Only one list can be drawn for each group. Give one set of prices.")
-        _for_log(jc.read_log(log, **reading), options, holdout, out, plot, plot_holdout)
+        _for_log(
+            jc.read_log(log, **reading), options, _share_or_time(holdout), out, plot, plot_holdout
+        )
+
+
+def _share_or_time(holdout: str | None) -> float | str | None:
+    try:
+        return None if holdout is None else float(holdout)
+    except ValueError:
+        return holdout
 
 
 def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Path | None) -> None:
@@ -146,7 +165,7 @@ def _for_market(assignments: list[str] | None, options: dict[str, Any], out: Pat
 def _for_log(
     log: "jc.Log",
     options: dict[str, Any],
-    holdout: float | None,
+    holdout: float | str | None,
     out: Path | None,
     plot: Path | None,
     plot_holdout: Path | None,
@@ -158,22 +177,30 @@ def _for_log(
     with spinner(COMPILING):
         found = search()
         freer = _freer(search, found, options)
-    replayed = jc.replay(earlier if later is None else later, found)
-    show_items(found, log.groups, None if later is None else replayed)
+        outcomes: dict[str, Any] = {"claimed": found}
+        if later is None:
+            outcomes["replayed"] = jc.replay(earlier, found)
+        else:
+            outcomes["held out"] = jc.replay(later, found)
+            outcomes["hindsight"] = jc.replay(later, jc.fit_menu(later, **options))
+    show_items(found, found.groups, outcomes.get("held out"))
     show()
-    show_profits(
-        {"claimed": found, "replayed" if later is None else "held out": replayed}, log.groups
-    )
+    show_profits(outcomes, found.groups)
     if later is None:
         remark(f"{log} The replay is on the same rows. For a fair test, add --holdout 0.3.")
     else:
-        remark(f"{log} The list is from {len(earlier):,}, and {len(later):,} are held out.")
+        remark(
+            f"{log} The list is from {len(earlier):,}, and {len(later):,} are held out. "
+            f"Hindsight is what a list made from those earns on them."
+        )
     _remark_on(found, freer)
     usual: dict[str, Any] = {**PRICES, "risk": RISKS[0]}
     if defaulted := {name: each for name, each in usual.items() if name not in options}:
         remark(defaults_taken(defaulted))
     if out is not None:
-        found.export(out, overwrite=True, held_out=None if later is None else replayed)
+        from jaxcontract.results.list_tables import write_lists
+
+        write_lists(outcomes, found.groups, out, overwrite=True)
         remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
@@ -182,7 +209,7 @@ def _for_log(
     if plot_holdout is not None and holdout is not None:
         from jaxcontract.plots.logs import draw_holdout
 
-        with spinner(COMPILING):
+        with spinner(COMPILING), warnings.catch_warnings(action="ignore"):  # all were given above
             profits = jc.holdout_profits(log, holdout=holdout, **options)
         save_picture(plot_holdout, partial(draw_holdout, profits))
 

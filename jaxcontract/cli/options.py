@@ -38,6 +38,11 @@ Sheet = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")
 By = Annotated[
     list[str] | None, option("COLUMN", "Make a group for each value. May be given again.")
 ]
+Time = Annotated[str | None, option("COLUMN", "What orders a log. By default its column of dates.")]
+NoTime = Annotated[bool, flag("--no-time", "Keep a log in the order of its file.")]
+Missing = Annotated[
+    list[str] | None, option("MARK", "It stands for a missing demand. May be given again.")
+]
 Overwrite = Annotated[bool, flag("--overwrite", "Replace the file of --out.")]
 
 

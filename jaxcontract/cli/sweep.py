@@ -7,13 +7,16 @@ from typing import Annotated, Any
 import typer
 
 import jaxcontract as jc
-from jaxcontract.cli.logs import BURSTY, SCHEDULED, LogOption, check_log_options
+from jaxcontract.cli.logs import BURSTY, SCHEDULED, LogOption, check_log_options, series_options
 from jaxcontract.cli.options import (
     By,
     Decimal,
     Device,
     Encoding,
+    Missing,
+    NoTime,
     Sheet,
+    Time,
     Types,
     flag,
     keep_to,
@@ -51,6 +54,9 @@ def sweep(
     scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
     bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
     by: By = None,
+    time: Time = None,
+    no_time: NoTime = False,
+    missing: Missing = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -81,6 +87,7 @@ def sweep(
 
     reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     columns: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
+    columns |= series_options(time, no_time, missing)
     check_log_options(log, columns)
     rows = None if log is None else jc.read_log(log, **columns, **reading)
     # With a log, the options for reading are its own.

@@ -19,6 +19,7 @@ _BURSTY_TAIL = 1e-12
 """The probability of the largest bursts that become one atom."""
 _FIRST_CELLS, _CELLS = 512, CAPACITIES[0] // 2 - 1
 _MOST_DOUBLINGS = 200
+_LEAST_WEIGHT = 1e-300
 
 
 class Tabulation:
@@ -131,6 +132,7 @@ class Tabulation:
         """A discrete distribution as its values, unless they are too many."""
         if not self._is_discrete():
             return None
+        values: np.ndarray
         if isinstance(self._given, _Listed):
             values = self._given.xk
         elif high - low < CAPACITIES[-1] - 4:
@@ -142,7 +144,10 @@ class Tabulation:
         # Halfway to the next value, where rounding cannot hide an atom.
         above = np.append(tail((values[1:] + values[:-1]) / 2), 0)
         weights = -np.diff(above, prepend=1)
-        return Curve.of_atoms(values[weights > 1e-300], weights[weights > 1e-300])
+        # A value too rare to show in the tail is a type all the same, and may be a bound.
+        is_atom = (weights > _LEAST_WEIGHT) | np.isin(values, self._support)
+        is_atom |= np.ravel(self._given.pmf(values)) > 0
+        return Curve.of_atoms(values[is_atom], weights[is_atom].clip(min=_LEAST_WEIGHT))
 
     def _method(self, old_name: str, new_name: str) -> Callable[[Any], Any]:
         method = getattr(self._given, old_name, None) or getattr(self._given, new_name)
@@ -156,9 +161,14 @@ class _Listed:
 
     def __init__(self, values: Floats, weights: Floats) -> None:
         self.xk, self._above = values, np.append(np.cumsum(weights[::-1])[::-1], 0)
+        self._weights = weights
 
     def support(self) -> Floats:
         return self.xk[[0, -1]]
+
+    def pmf(self, x: Floats) -> Floats:
+        place = self.xk.searchsorted(x).clip(max=len(self.xk) - 1)
+        return np.where(self.xk[place] == x, self._weights[place], 0)
 
     def sf(self, x: Floats) -> Floats:
         return self._above[self.xk.searchsorted(x, "right")]

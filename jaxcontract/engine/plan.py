@@ -46,7 +46,9 @@ def plan(block: Block, backend: Backend, passes: Passes, *, menus: bool) -> Iter
             for rows, onset in _by_onset(market, of_rule, rule):
                 own, load = passes(rule, onset, menus), len(rows) * full_rows // block.rows
                 if has_own_demand(market):
-                    tries = OwnRule.tries(rule, market, is_at_types=block.is_at_types)
+                    tries = OwnRule.tries(
+                        rule, market, is_at_types=block.is_at_types, rounding=block.rounding
+                    )
                     own = [Pass(cast(Rule, each), 1) for each in tries]
                 first = own[0].rule if own else rule
                 if not isinstance(first, March | FixedMargin | BestList | OwnRule):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.verification import verify_menus
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.engine import Engine
@@ -76,7 +77,7 @@ class RowAuditor:
             usable = group.rows[is_usable[group.rows]]
             for start in range(0, len(usable), self._chunk):
                 chunk = usable[start : start + self._chunk]
-                is_own = not self._demands.keys().isdisjoint(group.words.values())
+                is_own = any(group.words[f"{kind}_family"] in self._demands for kind in FAMILIES)
                 rows = chunk if is_own else np.resize(chunk, self._chunk)
                 solution, again = (
                     _solution(answers, rows, group.words) for answers in (stored, stored | fresh)

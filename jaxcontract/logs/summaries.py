@@ -5,7 +5,6 @@ the row's place must agree with it. Blank cells are NaN here, and count as 0 in 
 """
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
@@ -14,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxcontract.logs.log import LEAST_ROWS, Periods
-from jaxcontract.logs.tally import Floats, Places
+from jaxcontract.logs.tally import Floats, Places, Tally
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import quoted
 from jaxcontract.tables.cells import Cells, RawColumn
@@ -25,6 +24,7 @@ _SUM = re.compile(rf"(?<![a-z])({_SUMS})(?![a-z])", re.IGNORECASE)
 _MEAN = re.compile(r"\b(average|avg|mean)\b", re.IGNORECASE)
 _ALONE = re.compile(rf"\W*({_SUMS}|average|avg|mean|median|(min|max)(imum)?)\W*", re.IGNORECASE)
 _SEARCHED_ROWS, _END_ROWS, _FOOTER_ROWS = 2**14, 32, 4
+_LEAST_STEPS = 50
 _CLOSE = 0.01
 """A spreadsheet adds its cells before it rounds them."""
 _REMEDY = "Remove the row, since a log has one for each period and no others."
@@ -58,18 +58,6 @@ def refuse_unnamed_total(periods: Periods, locate: Callable[[int], str]) -> None
             )
 
 
-def warn_of_a_giant(periods: Periods, locate: Callable[[int], str]) -> None:
-    """For the totals that nothing gave away. No blank is left here."""
-    row = int(periods.scheduled.argmax())
-    shares = (each[row] / (each.sum() or 1) for each in (periods.scheduled, periods.bursty))
-    if len(periods) >= 4 * LEAST_ROWS and (share := min(shares)) > 0.25:
-        warnings.warn(
-            f"{locate(row)}: this one row holds {share:.0%} or more of both demands, and will sway "
-            "every answer. If it sums up other rows, remove it.",
-            stacklevel=3,
-        )
-
-
 def _marks_summaries(text: str, rows: list[int], scheduled: Floats) -> bool:
     def is_sum(row: int) -> bool:
         sides = scheduled[max(row - 2, 0) : row], scheduled[row + 1 : row + 3]
@@ -97,7 +85,15 @@ def _first_total(periods: Periods, least: float) -> int | None:
     sums, own = demands.cumsum(axis=1)[:, :-1], demands[:, 1:]
     is_total = (np.abs(sums - own) <= _CLOSE * own).all(axis=0) & (own[0] > least)
     is_total &= (demands[0] > 0).cumsum()[:-1] >= LEAST_ROWS
-    return 1 + int(is_total.argmax()) if is_total.any() else None
+    for row in (1 + np.flatnonzero(is_total)).tolist():
+        # Among a few small counts, a sum comes by chance. So it does if one demand alone shows it.
+        before = Tally(demands[0, :row])
+        is_exact = demands[1, row] > 0 or np.isclose(sums[0, row - 1], demands[0, row], 1e-4, 0)
+        is_fine = len(before) >= LEAST_ROWS and own[0, row - 1] >= _LEAST_STEPS * before.resolution
+        # The second of two wild values is nearly the sum of all before it, too.
+        if is_exact and is_fine and before.values[-1] < (1 - 2 * _CLOSE) * own[0, row - 1]:
+            return row
+    return None
 
 
 def _likely_rows(scheduled: Floats) -> Places:
@@ -118,13 +114,13 @@ def _texts(column: RawColumn, rows: Places) -> Iterator[tuple[int, str]]:
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     if not is_text(kind):
         return iter(())
-    texts = _take(column, rows).cast(kind)
+    texts = take_rows(column, rows).cast(kind)
     has_word = pc.match_substring_regex(texts, "[A-Za-z]{3}").fill_null(False)
     return zip(rows[np.asarray(has_word)], texts.filter(has_word).to_pylist(), strict=True)
 
 
-def _take(column: pa.Array | pa.ChunkedArray, rows: Places) -> pa.ChunkedArray:
-    """Arrow's own `take` would first join all chunks."""
+def take_rows(column: pa.Array | pa.ChunkedArray, rows: Places) -> pa.ChunkedArray:
+    """Some rows in rising order. Arrow's own `take` would first join all chunks."""
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
     starts = np.cumsum([0, *map(len, chunks)])
     shares = np.split(rows, rows.searchsorted(starts[1:-1]))

@@ -1,6 +1,6 @@
 """What `solve` and `item` return."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
@@ -18,11 +18,7 @@ class Described:
     """A result that prints its status and fields, one to a line, with arrays cut short."""
 
     def __repr__(self) -> str:
-        fields = {
-            name: each
-            for name, each in vars(self).items()
-            if name not in PRICES and each is not None
-        }
+        fields = {name: each for name, each in self._shown().items() if name not in PRICES}
         words = [f"{name}={fields.pop(name)!r}" for name in _OPTIONS if name in fields]
         title = type(self).__name__ + f"({', '.join(words)})" * bool(words)
         if not all(map(is_concrete, fields.values())):
@@ -39,7 +35,7 @@ class Described:
         """
         import pandas as pd
 
-        fields = {name: each for name, each in vars(self).items() if each is not None}
+        fields = self._shown()
         words = {name: fields.pop(name) for name in _OPTIONS if name in fields}
         arrays = {name: np.asarray(each) for name, each in fields.items()}
         status = arrays["status"]
@@ -49,6 +45,10 @@ class Described:
         columns = [each if each.ndim > status.ndim else each[..., None] for each in arrays.values()]
         table = dict(zip(arrays, map(np.ravel, np.broadcast_arrays(*columns)), strict=True))
         return pd.DataFrame(table | words)
+
+    def _shown(self) -> dict[str, Any]:
+        fields = vars(self).items()
+        return {name: each for name, each in fields if each is not None and name[0] != "_"}
 
 
 @pytree
@@ -62,7 +62,7 @@ class Solution(Described):
     """
 
     xi: Array
-    """The types, evenly spaced from low to high."""
+    """The types, evenly spaced from low to high, or else the discrete ones."""
     reservation: Array
     """K(ξ)."""
     fee: Array
@@ -83,6 +83,8 @@ class Solution(Described):
     """Codes of `Status`."""
     risk: str = static()
     policy: str = static()
+    _is_discrete: bool = static(default=False)
+    """Whether no type lies between those of `xi`."""
 
 
 @pytree

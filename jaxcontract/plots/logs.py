@@ -19,7 +19,7 @@ from jaxcontract.plots.style import COLORS, PLAIN, add_legend, line_style, tidy
 from jaxcontract.plots.words import RISK_WORDS, meaning
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import brief
-from jaxcontract.tables.groups import describe_group
+from jaxcontract.tables.groups import describe_group, match_groups
 
 if TYPE_CHECKING:
     from jaxcontract.logs.menus.batch import Outcomes
@@ -118,6 +118,9 @@ def draw_fit(fitted: Fit, figure: Figure) -> list[Axes]:
 
 
 def draw_list(log: Log, outcomes: "Outcomes", figure: Figure) -> list[Axes]:
+    if len(outcomes.groups) < len(log.groups):  # some had no list
+        parts = [log.parts[place] for place in match_groups(outcomes.groups, log.groups)]
+        log = Log(parts, outcomes.groups, log.columns)
     panels = _panels(figure, log.groups, 1, RISK_WORDS[outcomes.risk])
     names = "reservation", "fee", "lowest_type", "highest_type"
     lists = np.stack([getattr(outcomes, name) for name in names], axis=-1)

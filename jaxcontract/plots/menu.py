@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.terms import FINITE_MENU, MENUS, PRICES, Status
 from jaxcontract.plots.from_frame import select_from_frame
 from jaxcontract.plots.from_sweep import columns_of, selection_of
@@ -19,8 +20,6 @@ from jaxcontract.results.rows import Menus, menus_of
 from jaxcontract.settings.parameters import WORDS
 from jaxcontract.system.errors import InputError, check_count
 
-_LEAST_EVEN_TYPES = 64
-"""A solution with fewer types, or with uneven ones, is drawn as points."""
 _ALWAYS_USED = (*PRICES, *WORDS)
 
 
@@ -49,6 +48,12 @@ def draw_menu(
             raise InputError(
                 f"To solve this menu again, the DataFrame needs its column {missing[0]}."
             )
+        for kind, families in FAMILIES.items():
+            if (word := setting[f"{kind}_family"]) not in (*families, *demands):
+                raise InputError(
+                    f"A DataFrame does not hold the demand {word}. To draw this menu, plot the "
+                    "Results themselves."
+                )
         menus = sweep(
             rows.table[list(rows.given)], menus=True, progress=False, demands=demands
         ).menus()
@@ -94,9 +99,7 @@ def draw_solution(
         xi = np.column_stack([own("lowest_type"), own("highest_type")])[has_types].ravel()
         items = (own(name)[has_types].repeat(2) for name in MENUS)
         return _draw_items(target, setting, xi, *items), notes
-    gaps = np.diff(own("xi"))
-    is_even = len(gaps) >= _LEAST_EVEN_TYPES and np.allclose(gaps, gaps[0], rtol=1e-2)
-    setting |= {"cutoff": own("cutoff")[0], "is_discrete": not is_even}
+    setting |= {"cutoff": own("cutoff")[0], "is_discrete": solution._is_discrete}
     return _draw_items(target, setting, *map(own, ("xi", *MENUS))), notes
 
 

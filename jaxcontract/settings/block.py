@@ -42,6 +42,8 @@ class Block:
     """Whether its price lists may price types out."""
     is_at_types: bool = False
     """Whether its menus are for discrete types themselves, and not for even ones."""
+    rounding: float = 0.0
+    """How far a narrower type may have moved a ratio of its prices."""
 
     @property
     def choices(self) -> Mapping[str, tuple[str, ...]]:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _NAME = re.compile(r"[a-z0-9_]{1,32}")
+_READING = ("decimal", "encoding", "sheet")
 _FORMS = (
     '{ values = [20, 30], weights = [1, 3] }, { scipy = "gamma", a = 14, scale = 2 } or '
     '{ file = "usage.csv", column = "subscribers" }'
@@ -61,8 +62,13 @@ class LogDemands(NamedTuple):
         return TableRows(columns, labels, words)
 
 
-def named_demands(given: object, folder: Path = Path()) -> dict[str, OwnDemand]:
-    """Each is a demand, one of SciPy's distributions, or an entry of a sweep file in `folder`."""
+def named_demands(
+    given: object, folder: Path = Path(), stored: Container[str] = ()
+) -> dict[str, OwnDemand]:
+    """Each is a demand, one of SciPy's distributions, or an entry of a sweep file in `folder`.
+
+    One whose file is gone is left out if it is among the `stored`.
+    """
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -80,6 +86,9 @@ def named_demands(given: object, folder: Path = Path()) -> dict[str, OwnDemand]:
                 f"A demand's name has up to 32 letters from a to z, digits and underscores. Rename "
                 f"{quoted(key)}."
             )
+        is_in_file = isinstance(value, Mapping) and "file" in value
+        if is_in_file and name in stored and not _file_of(value, folder).exists():
+            continue
         try:
             found[name] = (
                 _from_entry(value, folder) if isinstance(value, Mapping) else as_demand(value)
@@ -117,10 +126,25 @@ def _from_entry(entry: Mapping[str, Any], folder: Path) -> OwnDemand:
     if "values" not in entry and not {"file", "column"} <= entry.keys():
         raise InputError(f"Write it as {_FORMS}.")
     for key in entry:
-        check_choice("key", key, ("values", "weights") if "values" in entry else ("file", "column"))
+        check_choice(
+            "key",
+            key,
+            ("values", "weights") if "values" in entry else ("file", "column", *_READING),
+        )
     if "values" in entry:
         return Discrete(**entry)
-    return _from_column(folder / Path(str(entry["file"])).expanduser(), str(entry["column"]))
+    reading = {key: str(entry[key]) for key in _READING if key in entry}
+    try:
+        return _from_column(_file_of(entry, folder), str(entry["column"]), reading)
+    except InputError as error:
+        # The advice names an option of the command, which is for its file of settings.
+        keys = [key for key in _READING if f"--{key}" in str(error)]
+        advice = "".join(f" For a demand, write {key} = in its entry." for key in keys)
+        raise InputError(f"{error}{advice}") from None
+
+
+def _file_of(entry: Mapping[str, Any], folder: Path) -> Path:
+    return folder / Path(str(entry["file"])).expanduser()
 
 
 def _from_scipy(
@@ -152,11 +176,13 @@ def _from_scipy(
     return tabulate(distribution, low, high)
 
 
-def _from_column(path: Path, column: str) -> Discrete:
+def _from_column(path: Path, column: str, reading: Mapping[str, Any]) -> Discrete:
     from jaxcontract.tables.cells import find_column, to_table
     from jaxcontract.tables.read import read_cells
 
-    request = Request(noun="demand", row="value", is_series=True, numbers=[normalised(column)])
+    request = Request(
+        noun="demand", row="value", is_series=True, numbers=[normalised(column)], **reading
+    )
     cells = read_cells(path, request)
     table = to_table(cells.only(find_column(cells, column, "the demand")), request)
     values = table.columns[normalised(column)]

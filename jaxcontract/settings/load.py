@@ -166,5 +166,5 @@ def _from_spec(
     entries: Mapping[str, object], extra: Spec, own: _OwnDemands, folder: Path
 ) -> Settings:
     spec = {key: value for key, value in entries.items() if key != "demands"}
-    own = own._replace(named=named_demands(entries.get("demands"), folder) | own.named)
+    own = own._replace(named=named_demands(entries.get("demands"), folder, own.stored) | own.named)
     return own.settings(None, factors_of(named(spec.items()) | extra, words_with(own.all())))

@@ -3,11 +3,19 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+Thing = TypeVar("Thing")
 
 _NOTICE = "jaxcontract is compiling, which takes some seconds the first time"
 
+_MANY = 50
+"""Fewer things than this are not counted aloud."""
+
+_spinners: list[Callable[[str], None]] = []
+"""For each that is shown, what sets its text. An empty one brings back its first."""
 _compilations: list[None] = []
 _owners: list[None] = []
 """One for each scope that has its own way to show progress, or wants none."""
@@ -67,8 +75,29 @@ def spinner(text: str) -> Iterator[None]:
 
     line, console = Spinner("line", text), Console(stderr=True)
     live = Live(line, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
-    with without_notice(), live:
-        yield
+    _spinners.append(lambda count: line.update(text=count or text))
+    try:
+        with without_notice(), live:
+            yield
+    finally:
+        _spinners.pop()
+
+
+def counted(things: Iterable[Thing], total: int, text: str) -> Iterator[Thing]:
+    """Go through them, and on a terminal show how far that has come, if they are many."""
+    for done, thing in enumerate(things):
+        if total >= _MANY and is_terminal():
+            _show_count(f"{text}: {done:,} of {total:,}")
+        yield thing
+    if total >= _MANY and is_terminal():
+        _show_count("")
+
+
+def _show_count(text: str) -> None:
+    if _spinners:
+        _spinners[-1](text)
+    else:
+        print(f"\r\033[K{text}", end="", file=sys.stderr, flush=True)
 
 
 def is_terminal() -> bool:

@@ -23,7 +23,8 @@ from jaxcontract.tables.request import Request, normalised
 RawColumn: TypeAlias = Column | list[object]
 """A list where the cells may be of mixed types."""
 
-_MOST_LISTED = 40
+_MARK_HINT = " If it marks a missing value, name it with --missing (missing= in Python)."
+_MOST_LISTED, _PIVOT_ROWS = 40, 200
 
 
 class Cells(NamedTuple):
@@ -65,8 +66,24 @@ def find_column(cells: Cells, name: str, purpose: str) -> list[int]:
         raise InputError(
             f"{cells.source} has no column {name!r} for {purpose}.{guess} Its columns are "
             f"{', '.join(names[:_MOST_LISTED])}{', …' * (len(names) > _MOST_LISTED)}."
+            + _how_to_pivot(cells, name)
         )
     return [place for place, each in enumerate(spelt) if each == normalised(name)]
+
+
+def _how_to_pivot(cells: Cells, name: str) -> str:
+    """In long form, what should be a column's name is a value in another."""
+    for header, column in zip(cells.headers, cells.columns, strict=True):
+        some = (column[:_PIVOT_ROWS], column[-_PIVOT_ROWS:])
+        if any(normalised(cell) == normalised(name) for each in some for cell in _values(each)):
+            others = [each for each in cells.headers if each != header] or ["…"]
+            first, last = others[0], others[-1]
+            return (
+                f" {name!r} is a value of {quoted(header)}, so the table seems to be in long form. "
+                f"Give each kind a column, as pandas does with table.pivot(index={quoted(first)}, "
+                f"columns={quoted(header)}, values={quoted(last)})."
+            )
+    return ""
 
 
 def to_table(cells: Cells, request: Request) -> Table:
@@ -85,12 +102,13 @@ def to_table(cells: Cells, request: Request) -> Table:
     parts = {
         name: _split(columns[name], name, locate) for name in columns if name in request.numbers
     }
+    parts = {name: (numbers, _blanked(text, request)) for name, (numbers, text) in parts.items()}
     texts = {name: text for name, (_, text) in parts.items() if text is not None}
     mark = request.decimal or cells.known_mark or find_decimal_mark(texts, cells.usual_mark, locate)
     wanted = {}
     for name, (numbers, text) in parts.items():
         if text is not None:
-            parsed = parse_numbers(text, mark, name, locate)
+            parsed = parse_numbers(text, mark, name, locate, _MARK_HINT * bool(request.missing))
             numbers = parsed if numbers is None else np.where(np.isnan(numbers), parsed, numbers)
         wanted[name] = np.asarray(numbers)
     for name in filter(request.words.__contains__, columns):
@@ -101,6 +119,14 @@ def to_table(cells: Cells, request: Request) -> Table:
         if not request.wants(name)
     }
     return Table(wanted, labels, locate)
+
+
+def _blanked(text: pa.Array | None, request: Request) -> pa.Array | None:
+    """With each mark of a missing value as an empty cell."""
+    if text is None or not request.missing:
+        return text
+    marks = pa.array(list(request.missing), text.type)
+    return pc.if_else(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), marks), "", text)
 
 
 def _named_columns(cells: Cells, request: Request) -> list[int]:

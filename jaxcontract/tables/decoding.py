@@ -36,6 +36,14 @@ def decode(data: bytes, path: Path, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     name = marked or encoding or _utf_without_mark(data)
     if name == "utf-8" and b"\0" in data:
+        before = data[: data.index(b"\0")]
+        if b"\n" in before and not re.search(rb"[\x01-\x08\x0e-\x19]", before[:4096]):
+            line, run = before.count(b"\n") + 1, re.compile(rb"\0+").match(data, len(before))
+            raise InputError(
+                f"{path}, line {line}: here are {len(run[0] if run else '')} NUL bytes, as "
+                f"a crash leaves while a file "
+                "is written. Remove that line, and look for rows that were lost there."
+            )
         raise InputError(f"{path} is not a text file. Give a table as CSV, TSV, xlsx or Parquet.")
     try:
         text = data.decode(name)

@@ -5,8 +5,8 @@ import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial, reduce
-from itertools import islice
+from functools import cache, partial, reduce
+from itertools import count, islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,7 +16,14 @@ import pyarrow.csv
 from jaxcontract.system.errors import InputError
 from jaxcontract.tables.cells import Cells
 from jaxcontract.tables.decoding import LINE_END, as_utf8
-from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, header_score
+from jaxcontract.tables.header import (
+    MOST_FOOTER_ROWS,
+    SEARCHED_ROWS,
+    find_header,
+    footer_length,
+    has_content,
+    header_score,
+)
 from jaxcontract.tables.labels import Column
 from jaxcontract.tables.numbers import has_bare_numbers, proven_mark
 from jaxcontract.tables.request import Request, normalised
@@ -67,6 +74,7 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     skipped = find_header(split(delimiter), str(path), request)
     starts = [0, *(match.end() for match in islice(LINE_END.finditer(head), skipped))]
     start = len(head[: starts[skipped]].encode())
+    data = _without_footer(data, start, split(delimiter)[skipped], delimiter, path, request)
     last_quote = data.rfind(b'"', start)  # often in the header, which spares later searches
     has_quotes = last_quote >= 0
     # A last quote that is left open then swallows a line end, as any other does.
@@ -80,9 +88,16 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     def records() -> Iterator[tuple[int, list[str]]]:
         return _records(body, delimiter, skipped, path)
 
+    @cache
+    def has_a_line_for_each_row() -> bool:
+        end = len(data) - next(at for at in count() if data[-1 - at] not in b"\r\n")
+        return data.count(b"\n", start, end) == len(columns[0])
+
     @_cells_of_any_length()
     def locate(row: int, column: int) -> str:
-        return f"line {next(islice(records(), row + 1, None))[0]}, column {column + 1}"
+        is_plain = has_a_line_for_each_row()  # which spares reading a long file a second time
+        line = skipped + row + 2 if is_plain else next(islice(records(), row + 1, None))[0]
+        return f"line {line}, column {column + 1}"
 
     _, headers = next(records())
     whole_lines = lines[skipped : -1 if len(data) > head_bytes else None]
@@ -91,12 +106,27 @@ def read_delimited(data: bytes, path: Path, request: Request) -> Cells:
     mark, plain = _plain_numbers(headers, sample, usual_mark, request)
     if pa.int64() in plain.values() and (b"0x" in data or b"0X" in data):
         plain = {}  # Arrow would read those as hexadecimal
-    columns: Sequence[Column] | None = None
+    columns: Sequence[Column] = []
     if delimiter.isascii() and not is_padded:
         read = partial(_read_quickly, body, delimiter, has_quotes, len(headers), mark)
-        columns = (read(plain) if plain else None) or read({})
-    columns = columns or _read_carefully(records(), path)
+        columns = (read(plain) if plain else None) or read({}) or []
+    columns = columns or _read_carefully(records(), path, request)
     return Cells(str(path), headers, columns, locate, usual_mark, mark)
+
+
+def _without_footer(
+    data: bytes, start: int, headers: list[str], delimiter: str, path: Path, request: Request
+) -> bytes:
+    """Remarks under a table seldom keep its form, so they go before it is parsed."""
+    begin = max(start, len(data) - _HEAD_BYTES)
+    lines = list(_LINE.finditer(data, begin))[1:][-MOST_FOOTER_ROWS:]
+    rows = [
+        next(csv.reader([each[1].decode(errors="replace")], delimiter=delimiter), [])
+        for each in lines
+    ]
+    if not (length := footer_length(rows, headers, str(path), request)):
+        return data
+    return data[: lines[-length].start()]
 
 
 def _plain_numbers(
@@ -187,11 +217,15 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.equal(pc.utf8_trim_whitespace(column), "") if is_text else column.is_null()
 
 
-def _read_carefully(records: Iterator[tuple[int, list[str]]], path: Path) -> list[pa.Array]:
+def _read_carefully(
+    records: Iterator[tuple[int, list[str]]], path: Path, request: Request
+) -> list[pa.Array]:
+    """The rows of a series may leave out their last cells. In settings, that could hide a value."""
     _, headers = next(records)
     columns: list[list[str]] = [[] for _ in headers]
     for line, cells in records:
-        if has_content(cells[len(headers) :]) or has_content(headers[len(cells) :]):
+        is_short = has_content(headers[len(cells) :]) and not request.is_series
+        if is_short or has_content(cells[len(headers) :]):
             hint = "Put quotes round a cell that holds the separator, such as a decimal comma."
             raise InputError(
                 f"{path}, line {line}: the row has {len(cells)} cells, but the header has "

@@ -19,6 +19,7 @@ from jaxcontract.tables.request import normalised
 
 Places = NDArray[np.intp]
 
+_NAMED_GROUPS = 4
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
 
 
@@ -91,6 +92,15 @@ def describe_group(groups: pd.DataFrame, place: int | np.integer, before: str = 
     """Such as "site = campus". Without groups it is empty, and so is what stands `before`."""
     pairs = [f"{name} = {brief(groups[name].iloc[place])}" for name in groups]
     return before * bool(pairs) + ", ".join(pairs)
+
+
+def name_groups(groups: pd.DataFrame, places: Sequence[int]) -> str:
+    """Such as " in 2 of 9 groups (site = a; site = b)". Without groups it is empty."""
+    if not len(groups.columns):
+        return ""
+    names = "; ".join(describe_group(groups, place) for place in places[:_NAMED_GROUPS])
+    more = "; …" * (len(places) > _NAMED_GROUPS)
+    return f" in {len(places):,} of {len(groups):,} groups ({names}{more})"
 
 
 def with_groups(

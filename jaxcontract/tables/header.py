@@ -1,12 +1,15 @@
 """Finding a table's header, and telling the columns that are wanted from its labels."""
 
+import re
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import brief, quoted
 from jaxcontract.tables.request import Request, normalised
 
-SEARCHED_ROWS = 100
+SEARCHED_ROWS, MOST_FOOTER_ROWS = 100, 20
 
 
 def likeness(request: Request, row: Sequence[object]) -> tuple[int, int]:
@@ -30,6 +33,10 @@ def find_header(rows: Sequence[Sequence[object]], source: str, request: Request)
             f"{source} is empty. A table needs a header and a row for each {request.row}."
         )
     scores = [(*header_score(request, row), has_content(row)) for row in rows]
+    if request.is_series and max(scores)[0] == 1 and sum(each[0] for each in scores) > 2:
+        # A name that many rows hold is a value, as in a table in long form.
+        nameless = replace(request, numbers=())
+        scores = [(*header_score(nameless, row), has_content(row)) for row in rows]
     header = scores.index(max(scores))
     for number, row in enumerate(rows[:header]):
         cells = [cell for cell in row if not is_blank(cell)]
@@ -41,6 +48,42 @@ def find_header(rows: Sequence[Sequence[object]], source: str, request: Request)
                 f"{header + 1}), where it would have no effect. Give it a column, or remove it."
             )
     return header
+
+
+def footer_length(
+    last_rows: Sequence[Sequence[object]], headers: Sequence[str], source: str, request: Request
+) -> int:
+    """How many of the last rows of a series are remarks under the table. A warning names them."""
+
+    def is_remark(row: Sequence[object]) -> bool:
+        cells = [cell for cell in row if not is_blank(cell)]
+        wanted = [cell for cell, name in zip(row, headers, strict=False) if request.wants(name)]
+        texts = [str(cell).strip().lower() for cell in wanted if not is_blank(cell)]
+        is_prose = isinstance(cells[0], str) and not re.match(r"\s*[-+]?\d", cells[0])
+        is_period = any(
+            re.fullmatch(r"[-+\d.,' ]+(e[-+]?\d+)?", each) or each in request.missing
+            for each in texts
+        )
+        # Several labels beside empty demands are a period whose demand is missing.
+        is_ragged = len(cells) == 1 or len(row) != len(headers) or bool(texts)
+        return (
+            is_prose and is_ragged and not is_period and len(" ".join(map(str, cells)).split()) > 1
+        )
+
+    count = 0
+    for place, row in enumerate(reversed(last_rows) if request.is_series else (), 1):
+        if has_content(row):
+            if not is_remark(row):
+                break
+            count = place
+    else:
+        return 0  # no period at all is among them
+    if count:
+        text = " ".join(str(cell) for cell in last_rows[-count] if not is_blank(cell))
+        warnings.warn(
+            f"{source} ends in a remark, which is left out: {quoted(text)}.", stacklevel=1
+        )
+    return count
 
 
 def is_blank(cell: object) -> bool:

@@ -63,8 +63,10 @@ def has_bare_numbers(column: pa.Array, mark: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(column, pattern)).as_py())
 
 
-def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDArray[np.float64]:
-    """NaN stands for an empty cell."""
+def parse_numbers(
+    column: pa.Array, mark: str, name: str, locate: Locate, hint: str = ""
+) -> NDArray[np.float64]:
+    """NaN stands for an empty cell. The `hint` follows a complaint that a cell is no number."""
     if mark == "." or not pc.any(pc.match_substring(column, ".")).as_py():
         with suppress(pa.ArrowInvalid):  # clean columns, which are most, need no pattern
             plain = column if mark == "." else pc.replace_substring(column, ",", ".")
@@ -79,8 +81,10 @@ def parse_numbers(column: pa.Array, mark: str, name: str, locate: Locate) -> NDA
             problem = f"does not fit this table's decimal mark {mark!r}. Use one mark throughout."
         else:
             problem = (
-                "is not a number. Write digits alone, without a unit, or leave the cell empty."
-            ) + " If this is a row of units, remove it." * (row == 0)
+                ("is not a number. Write digits alone, without a unit, or leave the cell empty.")
+                + " If this is a row of units, remove it." * (row == 0)
+                + hint
+            )
         raise InputError(f"{locate(name, row)}: {quoted(cell[0].as_py())} {problem}")
     cells = pc.replace_substring_regex(cells, f"[{_SPACES}{_OTHER[mark]}+]", "")
     cells = pc.replace_substring(cells, "\u2212", "-")

@@ -35,8 +35,14 @@ def read_parquet(path: Path, request: Request) -> Cells:
         if _is_value(key, text, request)
     }
     files = list(_files(path, above)) if path.is_dir() else [(path, above)]
-    if request.is_series:  # month=2 comes before month=10
-        files.sort(key=lambda each: re.sub("[0-9]+", lambda run: run[0].zfill(24), str(each[0])))
+    if request.is_series:
+        is_padded = len({len(file.name) for file, _ in files}) == 1  # and perhaps hexadecimal
+        files.sort(
+            key=lambda each: (
+                _by_number(each[0].parent),
+                each[0].name if is_padded else _by_number(each[0].name),
+            )
+        )
     if not files:
         raise InputError(f"{path} is a folder with no Parquet file. Name a file.")
     texts = {
@@ -175,3 +181,8 @@ def _report_lost_index(name: str, file: Path, request: Request) -> None:
     if request.wants(name):
         raise InputError(message)
     warnings.warn(message, stacklevel=1)
+
+
+def _by_number(name: Path | str) -> str:
+    """A key by which month=2 comes before month=10."""
+    return re.sub("[0-9]+", lambda run: run[0].zfill(24), str(name))

@@ -1,9 +1,13 @@
 """A table from wherever the user keeps it."""
 
+import gzip
+import io
 import os
+import sys
 import warnings
+import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path, reason
@@ -14,6 +18,7 @@ from jaxcontract.tables.request import Request, check_file
 if TYPE_CHECKING:
     import pandas as pd
 
+_GZIP = b"\x1f\x8b"
 _ZIP, _PARQUET, _OLD_OFFICE = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 
 
@@ -50,7 +55,14 @@ def read_cells(source: "pd.DataFrame | Path", request: Request) -> Cells:
 
 
 def _read_file(source: Path, request: Request) -> Cells:
-    data = None if source.is_dir() else _read_unless_parquet(source)
+    if str(source) == "-" and not source.exists():
+        source, data = Path("standard input"), cast(bytes | None, sys.stdin.buffer.read())
+    else:
+        data = None if source.is_dir() else _read_unless_parquet(source)
+    if data is not None and data.startswith(_GZIP):
+        data = _unzipped(data, source)
+    if data is not None and data.startswith(_PARQUET):
+        raise InputError(f"{source} is Parquet, which must be a plain file. Save it as one.")
     is_workbook = data is not None and data.startswith(_ZIP)
     if request.sheet is not None and not is_workbook:
         raise InputError(f"{source} is not an xlsx workbook, so it has no sheet to choose.")
@@ -58,6 +70,18 @@ def _read_file(source: Path, request: Request) -> Cells:
         return partitioned.read_parquet(source, request)
     read = workbook.read_workbook if is_workbook else delimited.read_delimited
     return read(data, source, request)
+
+
+def _unzipped(data: bytes, source: Path) -> bytes:
+    pieces, size = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while piece := stream.read(2**24):
+                pieces.append(piece)
+                check_file(source, size := size + len(piece), "table")
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{source} is a damaged gzip file ({error}). Get it again.") from error
+    return b"".join(pieces)
 
 
 def _read_unless_parquet(path: Path) -> bytes | None:

@@ -38,6 +38,8 @@ class Request:
     """The wanted name that another was probably meant to be."""
     given: Collection[str] = ()
     """Wanted names that have their values from elsewhere."""
+    missing: Collection[str] = ()
+    """Texts in lower case that stand for an empty cell, in the columns of `numbers` alone."""
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None

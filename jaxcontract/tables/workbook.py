@@ -14,7 +14,15 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxcontract.system.errors import InputError, OptionError, import_extra, suggest
 from jaxcontract.tables.cells import Cells
 from jaxcontract.tables.escapes import unescaped, with_marked_escapes
-from jaxcontract.tables.header import SEARCHED_ROWS, find_header, has_content, is_blank, likeness
+from jaxcontract.tables.header import (
+    MOST_FOOTER_ROWS,
+    SEARCHED_ROWS,
+    find_header,
+    footer_length,
+    has_content,
+    is_blank,
+    likeness,
+)
 from jaxcontract.tables.request import Request, check_file
 from jaxcontract.tables.sheet_layout import SheetLayout
 
@@ -83,6 +91,8 @@ def read_workbook(data: bytes, path: Path, request: Request) -> Cells:
     for row in (header, *filled):
         rows[row] += [None] * (width - len(rows[row]))
     headers = ["" if cell is None else str(cell) for cell in rows[header]]
+    last_rows = [rows[row] for row in filled[-MOST_FOOTER_ROWS:]]
+    filled = filled[: len(filled) - footer_length(last_rows, headers, source, request)]
     for each in merged:
         if each.top > header:
             _spread(each, rows, headers, filled, request)

@@ -1,6 +1,9 @@
 """From a log to a checked price list, on the command line."""
 
+import gzip
 import io
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -30,9 +33,10 @@ def test_a_list_is_checked_written_and_replayed(cli, tmp_path):
         f"menu --items 1 risk=WSD w=0.6 --log LOG {COLUMNS} --holdout 0.3 --out list.csv "
         "--plot list.png --plot-holdout items.png"
     )
-    claimed, held_out = (line.split()[-4] for line in done.out.splitlines()[-2:])
-    known = menu.db_profit, jc.replay(later, menu).db_profit
-    assert (float(claimed), float(held_out)) == pytest.approx(known, rel=1e-5)
+    shown = [float(line.split()[-4]) for line in done.out.splitlines()[-3:]]
+    hindsight = jc.fit_menu(later, items=1, risk="wsd", w=0.6)
+    known = menu.db_profit, *(jc.replay(later, each).db_profit for each in (menu, hindsight))
+    assert shown == pytest.approx(known, rel=1e-5)
     assert "With --may-decline the database would earn" in done.err
     assert len(list(tmp_path.glob("*.png"))) == 2
     replayed = cli(f"replay LOG list.csv c=0.1 {COLUMNS}")
@@ -57,3 +61,17 @@ def test_a_list_is_checked_written_and_replayed(cli, tmp_path):
 )
 def test_bad_usage(cli, line, message):
     assert message in cli(line, 2).err
+
+
+def test_times_marks_and_a_date_reach_the_log_from_a_pipe(tmp_path):
+    rows = pd.read_csv(LOG).query("site == 'campus'")[::-1].astype({"visitors": object})
+    rows.iloc[5, rows.columns.get_loc("visitors")] = "offline"
+    line = f"menu --items 2 --log - {COLUMNS} --missing offline --holdout 2025-09-01"
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxcontract", *line.split()],
+        input=gzip.compress(rows.to_csv(index=False).encode()),
+        capture_output=True,
+        check=True,
+    )
+    said = done.stderr.decode()
+    assert "has been sorted" in said and "The list is from 243, and 121 are held out" in said

@@ -341,3 +341,49 @@ def test_a_table_is_within_its_own_estimate_of_the_distribution(given):
     area = np.abs(np.interp(x, knots, tails) - true).mean() * 5 * median
     estimate = curve.error[min(curve.values.searchsorted(x[-1]), len(curve.values) - 1)]
     assert area <= 2 * estimate + 1e-9 * median and estimate < 1e-5 * median
+
+
+@pytest.mark.parametrize(
+    ("given", "low", "high"), [(stats.binom(200, 0.5), 0, 200), (stats.poisson(100), 0, 141)]
+)
+def test_rare_values_of_a_discrete_distribution_still_set_its_bounds(given, low, high):
+    values = jc.tabulate(given).curve("scheduled").values
+    assert values[0] == low and abs(values[-1] - high) <= 1 and len(values) == values[-1] + 1
+
+
+@slow
+def test_prices_rounded_to_float32_pick_the_same_atom():
+    market = jc.Market(scheduled=THREE, bursty=jc.Discrete(range(1, 9)))
+    with jax.enable_x64(False):
+        found = jc.solve(market, policy="symmetric", risk="wsd")
+    np.testing.assert_array_equal(found.reservation - found.xi, 3)
+
+
+@slow
+@pytest.mark.parametrize("value", [0, 30])
+def test_one_type_without_bursts_pays_its_whole_value(value):
+    found = jc.solve(jc.Market(scheduled=jc.Discrete([value]), bursty=jc.Discrete([0])))
+    assert found.status == 0 and found.db_profit == pytest.approx(0.8 * value)
+
+
+@slow
+def test_few_types_with_skewed_bursts_are_vouched_for():
+    bursts = stats.lognorm(2, scale=20)
+    found = jc.solve(jc.Market(c=0.1, scheduled=THREE, bursty=bursts), policy="centralized")
+    margin = bursts.ppf(1 - 0.1 / 0.8)
+    served = bursts.expect(ub=margin, epsabs=1e-12) + margin * bursts.sf(margin)
+    known = 0.5 * (32.5 + served) - 0.1 * (32.5 + margin)
+    assert found.status == 0 and abs(found.db_profit - known) < 1e-7 * (45 + margin)
+
+
+@slow
+def test_a_blank_list_and_the_slope_of_a_simulation_do_not_pass_for_answers():
+    market = jc.Market(scheduled=THREE, bursty=BURSTS)
+    found = jc.evaluate(market, jc.finite_menu(jc.Market(w=[0.5, 0.9]), items=3))
+    assert found.status.tolist() == [jc.Status.OK, jc.Status.INVALID_PRICES]
+    assert np.isnan(found.network_profit[1]) and np.isnan(found.share[1]).all()
+
+    def earned(w):
+        return jc.simulate(replace(market, w=w), 0, periods=8, policy="symmetric").db_profit
+
+    assert np.isnan(jax.jacfwd(earned)(0.5))

@@ -181,12 +181,32 @@ def test_the_file_sweeps_whatever_the_groups_are_called(ending, tmp_path):
         ({"scheduled_family": "gauss"}, "Choose from normal"),
         ({"resamples": -1}, "resamples must be"),
         ({"block": 9}, "block must be"),
-        ({}, "bursty with site = 1 is constant"),
     ],
 )
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jc.InputError, match=message):
-        jc.fit(log_of(range(12), [*range(6)] + [0] * 6, site=[0] * 6 + [1] * 6), **options)
+        jc.fit(log_of(range(12), [*range(6)] * 2, site=[0] * 6 + [1] * 6), **options)
+
+
+def test_an_idle_group_is_left_out_by_fit_alone():
+    log = log_of(range(18), [0] * 6 + [*range(6)] * 2, site=np.repeat([0, 1, 2], 6))
+    with pytest.warns(UserWarning, match=r"bursty is constant in 1 of 3 groups \(site = 0\)"):
+        assert jc.fit(log).settings["site"].tolist() == [1, 2]
+    assert jc.fit_menu(log, items=1).groups["site"].tolist() == [0, 1, 2]
+    with pytest.raises(jc.InputError, match="constant in 2 of 2 groups"):
+        jc.fit(log_of(range(12), np.repeat([0, 1], 6), site=np.repeat([0, 1], 6)))
+
+
+def test_the_moments_are_those_of_the_demand_and_not_its_parameters():
+    random = np.random.default_rng(0)
+    scheduled = stats.truncnorm(0.5, 4, -20, 40).rvs(4000, random)
+    fitted = jc.fit(log_of(scheduled, random.chisquare(5, 4000)), scheduled_family="normal")
+    found, (moments,) = fitted.settings.iloc[0], fitted.moments.to_numpy()
+    mean, std, low, high = (found[f"scheduled_{each}"] for each in ("mean", "std", "low", "high"))
+    types = stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+    bursts = stats.chi2(found["bursty_df"], scale=found["bursty_scale"])
+    assert mean < 0 and "before it is cut off" in repr(fitted)
+    assert moments == pytest.approx([types.mean(), types.std(), bursts.mean(), bursts.std()], 1e-4)
 
 
 @doubted

@@ -205,7 +205,7 @@ ITEMS = pd.DataFrame({"reservation": [10.0, 90.0], "fee": [2.0, 20.0], **PRICES}
         (ITEMS.assign(item=1), "item 1 comes twice in one list"),
         (pd.concat([ITEMS.assign(day=1), ITEMS.assign(day=2)]), "for another day"),
         (pd.concat([ITEMS.assign(site="a"), ITEMS.assign(site="b", w=None)]), "has no w"),
-        (ITEMS.assign(site="a"), "no price list for site = b"),
+        (ITEMS.assign(site="c"), "no price list in 2 of 2 groups"),
         (SimpleNamespace(reservation=[1, 2], fee=[1]), r"shapes \(2,\) and \(1,\)"),
         (SimpleNamespace(reservation=[1, 2], fee=[1, np.nan]), "finite fee"),
         ([1, 2], "needs .reservation and .fee"),
@@ -238,8 +238,8 @@ def test_one_item_for_each_site_is_no_single_list():
 
 def test_labels_match_by_value_only_where_one_fits():
     log = log_of(SCHEDULED, BURSTY, site=np.where(SITE == "a", "1.1", "1.10"))
-    with pytest.raises(jc.InputError, match=r"no price list for site = 1\.10"):
-        jc.replay(log, ITEMS.assign(site="1.1"))
+    with pytest.warns(UserWarning, match=r"no price list in 1 of 2 groups \(site = 1\.10\)"):
+        assert jc.replay(log, ITEMS.assign(site="1.1")).groups["site"].tolist() == ["1.1"]
     assert not jc.replay(log_of(SCHEDULED, BURSTY, site="007"), ITEMS.assign(site=7)).status.any()
 
 

@@ -48,14 +48,14 @@ def test_every_way_of_saving_gives_the_same_log(way, tmp_path):
 
 def test_groups_are_sorted_and_keep_their_rows_in_order():
     frame = pd.concat([FRAME] * 2).assign(Site=lambda each: each["Site"] + ["", " "] * 6 * 2)
-    log = jc.read_log(frame[::-1], **NAMES, by=["site", "hour"])
+    log = jc.read_log(frame[::-1], **NAMES, by=["site", "hour"], time=False)
     assert log.groups.to_numpy().tolist() == [
         ["north", 9],
         ["north", 10],
         ["south", 9],
         ["south", 10],
     ]
-    earlier, later = jc.read_log(frame, **NAMES, by="site").split(0.42)
+    earlier, later = jc.read_log(frame, **NAMES, by="site", time=False).split(0.42)
     north = frame["guests"][::2].tolist()
     assert earlier.to_pandas()["guests"][:7].tolist() == north[:7] and len(later) == 10
 
@@ -91,7 +91,9 @@ def test_a_long_log_is_searched_for_totals_and_late_fractions(tmp_path):
     text = "note;paying users;guests\n" + "".join(f";{n % 7};{n % 5}\n" for n in range(30_000))
     with pytest.raises(jc.InputError, match="line 30002, column 1: 'Subtotal'"):
         read_text(tmp_path, text + "Subtotal;900;600\n" + text.partition("\n")[2])
-    assert read_text(tmp_path, text + ";1,25;1.500\n").to_pandas().iloc[-1].tolist() == [1.25, 1500]
+    with pytest.warns(UserWarning, match="guests = 1500"):
+        log = read_text(tmp_path, text + ";1,25;1.500\n")
+    assert log.to_pandas().iloc[-1].tolist() == [1.25, 1500]
     with pytest.raises(jc.InputError, match="'0x10' is not a number"):
         read_text(tmp_path, text + ";0x10;2\n")
     with pytest.raises(jc.InputError, match="ambiguous"):
@@ -112,7 +114,7 @@ def test_totals_hide_behind_neither_blanks_nor_other_summaries():
             jc.read_log(pd.concat(parts, ignore_index=True), **NAMES)
     with pytest.raises(jc.InputError, match="row mean: 'mean' marks"):
         jc.read_log(pd.concat([demands, demands.agg(["mean"])]), **NAMES)
-    with pytest.warns(UserWarning, match="row 20 .*one row holds 4.% or more"):
+    with pytest.warns(UserWarning, match="far above all others.*row 20 .*sums up"):
         jc.read_log(pd.concat([sites[0], 0.9 * sites[0].agg(["sum"])], ignore_index=True), **NAMES)
 
 
@@ -147,7 +149,7 @@ def test_ordinary_rows_are_not_taken_for_totals():
         (FRAME.assign(guests=FRAME["guests"] > 1), {}, "bool, not a number"),
         (FRAME[:3], {}, "too few rows: 3"),
         (FRAME[:0], {}, "no rows. Add a row for each period"),
-        (FRAME[:9], {"by": "hour"}, "too few rows with hour = 10: 3"),
+        (FRAME[2:9], {"by": "hour"}, "too few rows .*hour = 10"),
         ({"guests": [1]}, {}, "DataFrame or a file's path"),
         ("no/such.csv", {}, "Cannot read no.such.csv"),
     ],

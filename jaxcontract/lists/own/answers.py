@@ -58,9 +58,13 @@ class OwnRule:
     """That of a contract's search."""
     is_at_types: Any = False
     """Whether a menu is wanted at the discrete types themselves, and not at even ones."""
+    rounding: Any = 0.0
+    """How far a ratio of prices may have been moved before they reached the solver."""
 
     @classmethod
-    def tries(cls, rule: Rule, market: Market, *, is_at_types: bool = False) -> list[Self]:
+    def tries(
+        cls, rule: Rule, market: Market, *, is_at_types: bool = False, rounding: float = 0.0
+    ) -> list[Self]:
         """One for each pass, with rising effort."""
         sizes: Sequence[Size | None] = _SIZES
         if not isinstance(rule, Screening):
@@ -69,7 +73,9 @@ class OwnRule:
             sizes = [
                 next((each for each in _DISCRETE_SIZES if len(values) <= each.cells), _SIZES[-1])
             ]
-        return [cls(rule=rule, size=size, is_at_types=is_at_types) for size in sizes]
+        return [
+            cls(rule=rule, size=size, is_at_types=is_at_types, rounding=rounding) for size in sizes
+        ]
 
 
 def discrete_types(market: Market) -> np.ndarray | None:
@@ -149,9 +155,10 @@ def evaluate_rows(
             ],
         }
 
-    found = _for_each_row(evaluate, market, lookups, db_bears_risk, (reservation, fee), False)
-    is_blank = jnp.isnan(fee).any(axis=1) & (found["status"] > Status.INVALID_DEMAND)
-    return found | {"status": jnp.where(is_blank, np.int8(Status.INVALID_PRICES), found["status"])}
+    # A list with a blank item is refused as a blank price is.
+    is_sound = (jnp.isfinite(reservation + fee) & (reservation >= 0)).all(axis=1)
+    market = replace(market, w=jnp.where(is_sound, market.w, jnp.nan))
+    return _for_each_row(evaluate, market, lookups, db_bears_risk, (reservation, fee), False)
 
 
 def setting_of(market: Market, lookups: Lookups, db_bears_risk: Any) -> Setting:
@@ -241,9 +248,9 @@ def _apply(setting: Setting, own: OwnRule, xi: Array | None) -> tuple[Outcome, A
         )
         outcome = _sold(setting, offer, xi)
     elif isinstance(rule, FixedMargin):
-        outcome = _with_fixed_margin(setting, rule, xi)
+        return _with_fixed_margin(setting, rule, xi, own.rounding)
     else:
-        outcome = _with_fixed_reservation(setting, xi)
+        outcome = _with_fixed_reservation(setting, xi, own.rounding)
     return outcome, jnp.asarray(outcome.money_error)
 
 
@@ -262,15 +269,28 @@ def _sold(setting: Setting, offer: sales.Offer, xi: Array | None) -> Outcome:
     return outcome._replace(reservation=offer.reservation[taken], fee=offer.fee[taken])
 
 
-def _with_fixed_margin(setting: Setting, rule: FixedMargin, xi: Array | None) -> Outcome:
+def _with_fixed_margin(
+    setting: Setting, rule: FixedMargin, xi: Array | None, rounding: Array
+) -> tuple[Outcome, Array]:
+    """The outcome, and the error of the database's profit, which may hardly feel the margin's."""
     price, cost = rule.price_and_cost(setting.prices)
-    margin, error = setting.bursts.quantile(1 - cost / price)
-    mean = setting.types.mean
-    used = Usage(mean, setting.bursts.served(margin), mean + margin)
-    return _assigned(setting, used, setting.prices.s * error, None if xi is None else xi + margin)
+    margin, error = setting.bursts.quantile(1 - cost / price, rounding)
+
+    def usage(margin: Array) -> Usage:
+        mean = setting.types.mean
+        return Usage(mean, setting.bursts.served(margin), mean + margin)
+
+    def db_profit(margin: Array) -> Array:
+        return network_profit(setting.prices, usage(margin)) - setting.value(usage(margin))
+
+    db_error = jnp.maximum(
+        *(jnp.abs(db_profit(margin + each) - db_profit(margin)) for each in (error, -error))
+    )
+    reservation = None if xi is None else xi + margin
+    return _assigned(setting, usage(margin), setting.prices.s * error, reservation), db_error
 
 
-def _with_fixed_reservation(setting: Setting, xi: Array | None) -> Outcome:
+def _with_fixed_reservation(setting: Setting, xi: Array | None, rounding: Array) -> Outcome:
     """One K for all types: the least with Prob(ξ + ε > K) at c/w or below, by bisection."""
     types, bursts, odds = setting.types, setting.bursts, setting.prices.c / setting.prices.w
     atoms, target = types.at_least - types.above, lax.stop_gradient(odds)
@@ -284,7 +304,7 @@ def _with_fixed_reservation(setting: Setting, xi: Array | None) -> Outcome:
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        is_enough = shortage(middle) <= target + 64 * eps(middle)
+        is_enough = shortage(middle) <= target + 64 * eps(middle) + rounding
         return jnp.where(is_enough, ends[0], middle), jnp.where(is_enough, middle, ends[1])
 
     top = setting.top_reservation

@@ -16,7 +16,7 @@ from jaxcontract.lists.own.pieces import Cells, Pieces, Setting, best_on_grid, b
 from jaxcontract.lists.steps import GOLDEN
 from jaxcontract.model.profits import Usage, network_profit
 from jaxcontract.model.terms import OWN_TOLERANCE
-from jaxcontract.numerics.elementary import is_double, tiny
+from jaxcontract.numerics.elementary import eps, is_double, tiny
 
 _FIRST_CELLS, _FIRST_LEVELS, _FIRST_MARGINS = 96, 96, 32
 _EVEN_LEVELS, _KINK_LEVELS = 2048, 8192
@@ -81,7 +81,7 @@ def best_contract(setting: Setting, is_paper: Array, size: Size) -> Found:
         if not size.has_fixed_cells:
             cells = _spread(setting, cells, _at_stake(setting, earlier), size.cells)
         # A power of two, so that the grid holds whole numbers, and is the same for all cells.
-        step = 2 ** jnp.floor(jnp.log2(setting.top_reservation * _FIRST_STEP))
+        step = 2 ** jnp.floor(jnp.log2(_scale(setting) * _FIRST_STEP))
         step /= _NARROWING ** jnp.minimum(turn, rounds).astype(step.dtype)
         offered = _near(setting, earlier, cells, step, is_paper)
         menu = Menu(cells, best_pieces(setting, cells, offered, is_paper))
@@ -130,6 +130,11 @@ def cutoff(setting: Setting, menu: Menu) -> Array:
     cells = menu.cells
     has_margin = (menu.pieces.margin > 1e-6 * setting.top_reservation) & (cells.mass > 0)
     return jnp.where(has_margin, cells.start, setting.types.high).min()
+
+
+def _scale(setting: Setting) -> Array:
+    """K°, but never so small that a share of it vanishes."""
+    return setting.top_reservation + tiny(setting.top_margin) ** 0.5
 
 
 def _profits(setting: Setting, menu: Menu) -> Array:
@@ -184,7 +189,7 @@ def _first_grid(setting: Setting, most_types: int) -> Array:
         setting.bursts,
         setting.top_reservation - setting.types.low,
     )
-    step = 2 ** jnp.ceil(jnp.log2(width / (_EVEN_LEVELS - 2) + tiny(width)))
+    step = 2 ** jnp.ceil(jnp.log2(width / (_EVEN_LEVELS - 2) + eps(width) * _scale(setting)))
     levels = [
         (jnp.floor(types.low / step) + jnp.arange(_EVEN_LEVELS)) * step,
         types.values[:most_types],

@@ -82,11 +82,13 @@ class Lookup(NamedTuple):
         """L, where this is bursty demand, for margins of any sign."""
         return self.at(margin.clip(min=0))[0]
 
-    def quantile(self, level: Array) -> tuple[Array, Array]:
+    def quantile(self, level: Array, rounding: Array | float = 0.0) -> tuple[Array, Array]:
         """The least x with Prob(X ≤ x) at `level` or above, and an estimate of its error."""
         # A level that an atom reaches but for rounding counts as reached.
         tail = 1 - level
-        place = jnp.searchsorted(-self.above, -(tail + 8 * eps(level)))
+        place = jnp.searchsorted(
+            -self.above, -(tail + 8 * eps(level) + rounding).astype(tail.dtype)
+        )
         before = jnp.maximum(place - 1, 0)
         is_inside = (place > 0) & (self.at_least[place] < tail) & (self.density[before] > 0)
         density = jnp.where(is_inside, self.density[before], 1)

@@ -21,11 +21,10 @@ from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.numerics.undefined import nan_unless, without_slopes
 
-_REASON = (
+NO_SLOPES = (
     "With demand of your own, the only derivatives are the first ones of the database's profit in "
-    "the prices, from solve or finite_menu. (With Rayleigh bursts, s is demand too.) For "
-    "any other, "
-    "take differences over a wide step, or use a built-in family."
+    "the prices, from solve or finite_menu. (With Rayleigh bursts, s is demand too.) For any "
+    "other, take differences over a wide step, or use a built-in family."
 )
 
 
@@ -38,9 +37,9 @@ def solve_batch(market: Market, lookups: Lookups, own: OwnRule, types: int | Non
     demands = rows.scheduled, rows.bursty and rows.bursty.at_price(rows.s)
     db_profit = found.pop("db_profit")
     if jax.tree.leaves(demands):
-        db_profit += without_slopes(jnp.zeros_like(db_profit), demands, _REASON)
+        db_profit += without_slopes(jnp.zeros_like(db_profit), demands, NO_SLOPES)
     is_valid = ~jnp.isnan(db_profit)
-    found = without_slopes(found, rows, _REASON) | {
+    found = without_slopes(found, rows, NO_SLOPES) | {
         "db_profit": nan_unless(is_valid, db_profit, prices)
     }
     return {name: leaf.reshape(market.shape + leaf.shape[1:]) for name, leaf in found.items()}
@@ -68,7 +67,7 @@ def _first_slopes(types: int | None, primals: PyTree, tangents: PyTree) -> tuple
         return jnp.nansum(found["db_profit"]), found
 
     slopes, found = jax.grad(total, has_aux=True)(jax.lax.stop_gradient(prices))
-    slopes = without_slopes(slopes, prices, _REASON)
+    slopes = without_slopes(slopes, prices, NO_SLOPES)
     changes = {
         name: np.zeros(each.shape, jax.dtypes.float0) if name == "status" else jnp.zeros_like(each)
         for name, each in found.items()
@@ -87,7 +86,7 @@ def items_in_rows(rows: Market, types: Array, lookups: Lookups, own: OwnRule) ->
     items = {name: jnp.where(is_inside, found[name], jnp.nan) for name in MENUS}
     is_kept = is_inside | (status == Status.INVALID_PRICES)
     status = jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND))
-    return Item(**without_slopes(items, (rows, types), _REASON), status=status)
+    return Item(**without_slopes(items, (rows, types), NO_SLOPES), status=status)
 
 
 @jax.jit
@@ -95,4 +94,4 @@ def evaluate_lists(lists: PyTree, db_bears_risk: Array, tie: Array, lookups: Loo
     """The fields of an `Evaluation`, from markets with one axis, their reservations and fees."""
     market, reservation, fee = jax.lax.stop_gradient(lists)
     found = evaluate_rows(market, reservation, fee, db_bears_risk, tie, lookups)
-    return without_slopes(found, lists, _REASON)
+    return without_slopes(found, lists, NO_SLOPES)

@@ -8,13 +8,12 @@ import pandas as pd
 
 from jaxcontract.logs.fitting.estimate import Estimate
 from jaxcontract.logs.log import Log, Periods
-from jaxcontract.tables.groups import describe_group
+from jaxcontract.tables.groups import name_groups
 
 _LEAST_GAP, _KOLMOGOROV = 0.03, 1.36
 """The second, over the root of the rows, is a gap that one true distribution in twenty shows."""
 _LEAST_CORRELATION, _STANDARD_ERRORS = 0.15, 3
 _MOST_RANKED = 2**17
-_NAMED_GROUPS = 4
 
 _FROM_THE_ROWS = "a price list from the rows themselves (fit_menu, or `menu --log`)"
 _SPLIT = "Split the log into groups that are more alike (by=, or --by), such as sites or hours"
@@ -67,9 +66,4 @@ def rank_correlation(periods: Periods) -> float:
 
 
 def _where(log: Log, sizes: Mapping[int, float]) -> str:
-    if not log.by:
-        return ""
-    worst = sorted(sizes, key=lambda group: -abs(sizes[group]))[:_NAMED_GROUPS]
-    names = "; ".join(describe_group(log.groups, group) for group in worst)
-    more = "; …" * (len(sizes) > len(worst))
-    return f" in {len(sizes):,} of {len(log.parts):,} groups ({names}{more})"
+    return name_groups(log.groups, sorted(sizes, key=lambda group: -abs(sizes[group])))

@@ -30,6 +30,22 @@ class Estimate(NamedTuple):
     def cdf(self, x: Floats) -> Floats:
         return self.member.cdf(x / self.unit)
 
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the fitted demand, from its cdf on a fine grid."""
+        levels = self.unit * np.append(0, np.geomspace(1e-9, 1e9, 181))
+        low, high = self.fields.get("low", 0.0), self.fields.get("high", levels[-1])
+        for _ in range(3):  # each round closes in on where the probability lies
+            cdf = self.cdf(levels := np.unique(levels.clip(low, high)))
+            low, high = (
+                levels[(cdf <= 1e-10).sum().clip(min=1) - 1],
+                levels[min((cdf < 1 - 1e-10).sum(), len(cdf) - 1)],
+            )
+            levels = np.linspace(low, high, 181)
+        edges = low + (high - low) * np.linspace(0, 1, 1025) ** 2
+        masses, middles = np.diff(self.cdf(edges[1:]), prepend=0), (edges[1:] + edges[:-1]) / 2
+        mean = masses @ middles
+        return float(mean), math.sqrt(masses @ (middles - mean) ** 2)
+
 
 def estimate(family: Family, data: Intervals, tally: Tally) -> Estimate:
     start, least, most = np.transpose(family.coordinates(data))

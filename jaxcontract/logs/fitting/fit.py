@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -15,17 +16,20 @@ from jaxcontract.logs.fitting.doubts import doubts
 from jaxcontract.logs.fitting.estimate import Estimate, estimate
 from jaxcontract.logs.fitting.families import FAMILIES
 from jaxcontract.logs.fitting.intervals import Intervals
-from jaxcontract.logs.log import Log, Periods, check_log
-from jaxcontract.logs.read import check_varies
+from jaxcontract.logs.log import Log, Periods, check_log, without_groups
 from jaxcontract.logs.tally import Tally
 from jaxcontract.results.export import export_table
 from jaxcontract.settings.parameters import PARAMETERS, RESULT_NAMES, nearest_parameter
 from jaxcontract.system.errors import InputError, check_choice, check_count
+from jaxcontract.system.progress import counted
 from jaxcontract.system.text import frame_text
-from jaxcontract.tables.groups import describe_group, with_groups
+from jaxcontract.tables.groups import with_groups
 from jaxcontract.tables.request import normalised
 
 MOST_RESAMPLES = 10**6
+MOMENTS_TITLE = (
+    "A normal's parameters are those before it is cut off. The fitted demand itself has:"
+)
 
 Choice = tuple[str, Estimate]
 """A family, and its fit."""
@@ -33,7 +37,7 @@ Choice = tuple[str, Estimate]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """What `fit` returns. It prints as its estimates and remarks.
+    """What `fit` returns. It prints as its estimates, their moments and its remarks.
 
     Example:
         >>> log = jc.read_log("examples/simulated_log.csv", scheduled="subscribers",
@@ -54,8 +58,26 @@ class Fit:
     blocks: list[int]
     """For each group, the periods in a block of a resample. Empty without resamples."""
     log: Log
-    """That which was fitted."""
+    """The log that was fitted, without any group that was left out."""
     _chosen: Mapping[str, Sequence[Choice]]
+
+    @cached_property
+    def moments(self) -> pd.DataFrame:
+        """For each group, the real mean and standard deviation of the two fitted demands.
+
+        A normal's `mean` and `std` in `settings` are its parameters before it is cut off at its
+        bounds, or at 0. They can be far from these, and even negative.
+        """
+        columns = {
+            f"{name} of {kind}": values
+            for kind, chosen in self._chosen.items()
+            for name, values in zip(
+                ("mean", "std"),
+                zip(*(each.moments() for _, each in chosen), strict=True),
+                strict=True,
+            )
+        }
+        return with_groups(self.log.groups, 1, pd.DataFrame(columns))
 
     def export(self, file: str | Path, *, overwrite: bool = False) -> None:
         """Write `settings` to a file that ends in `.csv`, `.tsv`, `.xlsx` or `.parquet`.
@@ -68,7 +90,9 @@ class Fit:
         export_table(table, file, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return "\n".join([frame_text(self.estimates), *self.remarks])
+        return "\n".join(
+            [frame_text(self.estimates), MOMENTS_TITLE, frame_text(self.moments), *self.remarks]
+        )
 
 
 def fit(
@@ -97,7 +121,8 @@ def fit(
         A `Fit`, whose `settings` go straight into `sweep`.
 
     Raises:
-        InputError: An option is out of range, or a demand is constant within a group.
+        InputError: An option is out of range, or a demand is constant within every group. Where
+            it is within some, a warning names those, and they are left out.
 
     Example:
         >>> log = jc.read_log("examples/simulated_log.csv", scheduled="subscribers",
@@ -108,6 +133,14 @@ def fit(
     check_log(log)
     resamples = check_count("resamples", resamples, 0, MOST_RESAMPLES)
     seed = check_count("seed", seed, 0, 2**63 - 1)
+    for kind, name in log.columns.items():
+        is_constant = [len(part.tally(kind)) == 1 for part in log.parts]
+        log = without_groups(
+            log,
+            is_constant,
+            f"No family can be fitted, since {name} is constant",
+            "fit_menu takes such demand.",
+        )
     if block is not None:
         block = check_count("block", block, 1, min(map(len, log.parts)) // 2)
     named = {"scheduled": scheduled_family, "bursty": bursty_family}
@@ -115,10 +148,8 @@ def fit(
 
     scores: list[dict[str, object]] = []
     chosen: dict[str, list[Choice]] = {kind: [] for kind in candidates}
-    for group, part in enumerate(log.parts):
+    for part in counted(log.parts, len(log.parts), "Fitting"):
         for kind, families in candidates.items():
-            what = log.columns[kind] + describe_group(log.groups, group, " with ")
-            check_varies(getattr(part, kind), what, "Remove that group, or use fit_menu.")
             tally = part.tally(kind)
             tried = _estimates(kind, families, tally, tally.resolution)
             best = min(tried, key=lambda name: tried[name].bic)

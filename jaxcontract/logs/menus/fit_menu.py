@@ -28,6 +28,7 @@ from jaxcontract.model.terms import MENUS, MOST_ITEMS, PRICES, RISKS
 from jaxcontract.numerics.pytree import Real, common_shape
 from jaxcontract.results.list_tables import write_lists
 from jaxcontract.system.errors import InputError, check_choice, check_count
+from jaxcontract.system.progress import counted
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -130,7 +131,9 @@ def fit_menu(
 
     answers, losses = blank_answers(prices, items), np.full(prices.shape, np.nan)
     found = search(((outline(place[0]), own) for place, own in prices.valid()), terms, items)
-    for (place, own), steps in zip(prices.valid(), found, strict=True):
+    for (place, own), steps in counted(
+        zip(prices.valid(), found, strict=True), int(prices.is_valid.sum()), "Price lists"
+    ):
         periods = log.parts[place[0]]
         offer = _offer(steps, outline(place[0]), Market(**own), risk == "db", periods)
         figures = exact = _figures(offer, periods, items)

@@ -1,5 +1,6 @@
 """How many items a log can support."""
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,23 @@ from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.system.errors import InputError, check_count
 from jaxcontract.tables.groups import with_groups
 
-COLUMNS = ("items", "claimed", "held_out")
 
-
-def holdout_profits(log: Log, *, items: int, holdout: float = 0.3, **options: Any) -> pd.DataFrame:
+def holdout_profits(
+    log: Log,
+    *,
+    items: int,
+    holdout: float | str | date = 0.3,
+    hindsight: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
     """Make lists of 1, 2, … items from a log's earlier rows, and replay each on the later ones.
 
     Args:
         log: From `read_log`.
         items: The most, up to 32.
-        holdout: The share of each group's rows that is kept for the replay.
+        holdout: The share of each group's rows that is kept for the replay, or the time at which
+            those begin.
+        hindsight: Add a column of that name: what a list made from the later rows earns on them.
         **options: The other keywords of `fit_menu`, with one value each.
 
     Returns:
@@ -46,5 +54,12 @@ def holdout_profits(log: Log, *, items: int, holdout: float = 0.3, **options: An
     menus = [fit_menu(earlier, items=count, **options) for count in counts]
     claimed = np.transpose([menu.db_profit for menu in menus]).ravel()
     held_out = np.transpose([replay(later, menu).db_profit for menu in menus]).ravel()
-    columns = zip(COLUMNS, (np.tile(counts, len(log.parts)), claimed, held_out), strict=True)
-    return with_groups(log.groups, len(counts), pd.DataFrame(dict(columns)))
+    table = pd.DataFrame(
+        {"items": np.tile(counts, len(earlier.parts)), "claimed": claimed, "held_out": held_out}
+    )
+    if hindsight:
+        best = [
+            replay(later, fit_menu(later, items=count, **options)).db_profit for count in counts
+        ]
+        table["hindsight"] = np.transpose(best).ravel()
+    return with_groups(earlier.groups, len(counts), table)

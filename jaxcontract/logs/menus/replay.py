@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcontract.api.price_lists import take_list
 from jaxcontract.lists.offer import Offer
 from jaxcontract.lists.record import PriceList
-from jaxcontract.logs.log import Log, check_log
+from jaxcontract.logs.log import Log, check_log, without_groups
 from jaxcontract.logs.menus.batch import (
     Outcomes,
     Prices,
@@ -77,7 +77,8 @@ def replay(
 
     Raises:
         InputError: A price is neither given nor carried by the list, none of the prices are valid,
-            an item is malformed, or a group of the log has no list.
+            an item is malformed, or no group of the log has a list. If only some have none, a
+            warning names those, and they are left out.
 
     Example:
         >>> log = jc.read_log("examples/simulated_log.csv", scheduled="subscribers",
@@ -105,7 +106,7 @@ def replay(
 
     # From here on, whatever the list carries has a first axis of the log's groups.
     own_groups = no_groups() if menu.groups is None else menu.groups
-    lists, lead = _lists_for(log, own_groups), int(bool(len(own_groups.columns)))
+    (log, lists), lead = _lists_for(log, own_groups), int(bool(len(own_groups.columns)))
     own_shape = common_shape(carried | {"menu": menu.fee[..., 0]})
     batch = common_shape(given | {"menu": np.broadcast_to(0.0, own_shape[lead:])})
 
@@ -146,10 +147,10 @@ def _risk_of(menu: PriceList, risk: str | None, given: Mapping[str, Floats]) -> 
     return str(risk)
 
 
-def _lists_for(log: Log, groups: pd.DataFrame) -> Places:
-    """For each group of the log, the place of its list among these groups."""
+def _lists_for(log: Log, groups: pd.DataFrame) -> tuple[Log, Places]:
+    """The groups of the log that have a list, and the place of each one's among these groups."""
     if not len(groups.columns):
-        return np.zeros(len(log.parts), np.intp)
+        return log, np.zeros(len(log.parts), np.intp)
     spelt = {normalised(name): name for name in log.by}
     if not spelt.keys() >= set(map(normalised, groups)):
         raise InputError(
@@ -158,15 +159,13 @@ def _lists_for(log: Log, groups: pd.DataFrame) -> Places:
         )
     own = log.groups[[spelt[normalised(name)] for name in groups]]
     places = match_groups(own, groups)
-    for group in np.flatnonzero(places < 0):
-        raise InputError(
-            f"There is no price list for {describe_group(own, group)}. Add one, or remove those "
-            "rows from the log."
-        )
+    remedy = f"Add one, as for {describe_group(own, int(places.argmin()))}."
+    log = without_groups(log, (places < 0).tolist(), "There is no price list", remedy)
+    places = places[places >= 0]
     if len(unused := np.setdiff1d(range(len(groups)), places)):
         warnings.warn(
             f"The log has no rows with {describe_group(groups, unused[0])}, so those items are not "
             "used" + f", nor those of {len(unused) - 1:,} more groups" * (len(unused) > 1) + ".",
             stacklevel=3,
         )
-    return places
+    return log, places
