@@ -1,7 +1,7 @@
 """A log's time axis: finding it, putting rows in its order, and what it shows of the periods."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Axis(NamedTuple):
     order: np.ndarray
     """For each row, what it is sorted by. A row without a time has that of the row before."""
     times: np.ndarray | None
-    """Those on the clock, likewise, unless the column holds plain numbers."""
+    """Those on the clock, likewise, unless the column tells no more than an order."""
     is_known: np.ndarray | None
     """Which rows have a time of their own, unless all do."""
 
@@ -52,8 +52,10 @@ def find_axis(cells: Cells, time: str | bool | None, taken: Collection[int]) -> 
     if isinstance(time, str):
         place = find_column(cells, time, "the time")[0]
     else:
-        dated = [at for at, each in enumerate(cells.columns) if at not in taken and has_dates(each)]
+        free = (at for at in range(len(cells.columns)) if at not in taken)
+        dated = [at for at in free if has_dates(cells.columns[at], least_filled=0.5)]
         if len(dated) != 1:
+            _warn_if_newest_first(cells, dated)
             return None
         (place,) = dated
     column, name = cells.columns[place], quoted(cells.headers[place].strip() or "the index")
@@ -61,6 +63,8 @@ def find_axis(cells: Cells, time: str | bool | None, taken: Collection[int]) -> 
         return _axis_of_numbers(cells, place)
 
     found = readings(column)
+    if not found:
+        return _axis_of_numbers(cells, place) if isinstance(time, str) else None
     if len(found) > 1:
         ranks, other_ranks = (np.argsort(each.instants, kind="stable") for each in found)
         if not np.array_equal(ranks, other_ranks):
@@ -74,12 +78,32 @@ def find_axis(cells: Cells, time: str | bool | None, taken: Collection[int]) -> 
         found.sort(key=_unevenness)
     instants, on_the_clock = found[0]
     is_known = ~np.isnat(instants)
+    if time is None and instants[0] == instants[-1] and (instants == instants[0]).all():
+        return None  # such as the day of the export
+    if is_known.all() and len(found) > 1 and _is_toss_up(*found):
+        return Axis(place, instants, None, None)
     if is_known.all():
         return Axis(place, instants, on_the_clock, None)
     if not is_known.any():
         return _axis_of_numbers(cells, place) if isinstance(time, str) else None
     known = np.maximum.accumulate(np.where(is_known, np.arange(len(is_known)), is_known.argmax()))
     return Axis(place, instants[known], on_the_clock[known], is_known)
+
+
+def _warn_if_newest_first(cells: Cells, dated: Sequence[int]) -> None:
+    """With several columns of dates none is taken, which matters if they all fall."""
+    found = [each.instants for place in dated for each in readings(cells.columns[place])]
+    if found and all((each[1:] <= each[:-1]).all() and each[-1] < each[0] for each in found):
+        warnings.warn(
+            f"{cells.source} seems to be newest first, but has several columns of dates. Name the "
+            "one to sort by with --time (time= in Python).",
+            stacklevel=4,
+        )
+
+
+def _is_toss_up(one: Times, other: Times) -> bool:
+    """Whether nothing tells which reading is meant, as with twelve months or twelve days."""
+    return _unevenness(one) == _unevenness(other) and not np.array_equal(one, other)
 
 
 def _unevenness(times: Times) -> int:
@@ -151,7 +175,7 @@ def _regular_gaps(
     """Masks of the missing times that never come: weekends, nights, and an hour of spring."""
     if period > 2 * _DAY or not len(missing):
         return
-    yield _is_change_of_clock(missing) & (period <= _HOUR)
+    yield _is_change_of_clock(missing)
     span = times[-1] - times[0]
     for cycle, step in ((_WEEK, _DAY), (_DAY, period), (_WEEK, period)):
         if span > cycle * (1 if step == _DAY else 2) and step < cycle:

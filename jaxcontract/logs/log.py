@@ -197,8 +197,9 @@ def _first_held_out(holdout: object, periods: Periods) -> np.datetime64 | None:
         )
     if periods.times is None:
         raise InputError(
-            "This log has no column of dates, so a holdout cannot begin at one. Name the column "
-            "with --time (time= in Python), or hold out a share such as 0.3."
+            "This log has no column of dates that is beyond doubt, so a holdout cannot begin at "
+            "one. Write them as 2025-03-01 and name their column with --time (time= in Python), or "
+            "hold out a share such as 0.3."
         )
     return start.to_datetime64()
 

@@ -169,7 +169,9 @@ def _blank_marks(values: np.ndarray, marks: Sequence[object]) -> None:
     """A mark that is a number is missing however the table writes it, as 9999.0 for 9999."""
     for mark in marks:
         with suppress(TypeError, ValueError):
-            values[values == float(str(mark))] = np.nan
+            number = float(str(mark))
+            with np.errstate(over="ignore"):
+                values[(values == number) | (values == float(np.float32(number)))] = np.nan
 
 
 def _with_index(cells: Cells, source: Source) -> Cells:

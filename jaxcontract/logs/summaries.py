@@ -24,7 +24,7 @@ _SUM = re.compile(rf"(?<![a-z])({_SUMS})(?![a-z])", re.IGNORECASE)
 _MEAN = re.compile(r"\b(average|avg|mean)\b", re.IGNORECASE)
 _ALONE = re.compile(rf"\W*({_SUMS}|average|avg|mean|median|(min|max)(imum)?)\W*", re.IGNORECASE)
 _SEARCHED_ROWS, _END_ROWS, _FOOTER_ROWS = 2**14, 32, 4
-_LEAST_STEPS = 50
+_LEAST_STEPS, _LEAST_SUMMED = 50, 8
 _CLOSE = 0.01
 """A spreadsheet adds its cells before it rounds them."""
 _REMEDY = "Remove the row, since a log has one for each period and no others."
@@ -90,6 +90,9 @@ def _first_total(periods: Periods, least: float) -> int | None:
         before = Tally(demands[0, :row])
         is_exact = demands[1, row] > 0 or np.isclose(sums[0, row - 1], demands[0, row], 1e-4, 0)
         is_fine = len(before) >= LEAST_ROWS and own[0, row - 1] >= _LEAST_STEPS * before.resolution
+        is_fine |= row == len(periods) - 1 >= _LEAST_SUMMED and bool(
+            (sums[:, row - 1] == own[:, row - 1]).all() and own[1, row - 1] > LEAST_ROWS
+        )
         # The second of two wild values is nearly the sum of all before it, too.
         if is_exact and is_fine and before.values[-1] < (1 - 2 * _CLOSE) * own[0, row - 1]:
             return row

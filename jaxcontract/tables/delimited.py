@@ -3,6 +3,7 @@
 import csv
 import re
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial, reduce
@@ -223,9 +224,11 @@ def _read_carefully(
     """The rows of a series may leave out their last cells. In settings, that could hide a value."""
     _, headers = next(records)
     columns: list[list[str]] = [[] for _ in headers]
+    short_lines = []
     for line, cells in records:
-        is_short = has_content(headers[len(cells) :]) and not request.is_series
-        if is_short or has_content(cells[len(headers) :]):
+        if is_short := has_content(headers[len(cells) :]):
+            short_lines.append(line)
+        if (is_short and not request.is_series) or has_content(cells[len(headers) :]):
             hint = "Put quotes round a cell that holds the separator, such as a decimal comma."
             raise InputError(
                 f"{path}, line {line}: the row has {len(cells)} cells, but the header has "
@@ -233,4 +236,13 @@ def _read_carefully(
             )
         for place, column in enumerate(columns):
             column.append(cells[place] if place < len(cells) else "")
+    # Where the last cell is filled as a rule, the one that is missing may be any.
+    if short_lines and sum(map(bool, columns[-1])) > 0.8 * len(columns[-1]):
+        warnings.warn(
+            f"{path}, line {short_lines[0]}: the row has fewer cells than most "
+            f"({len(short_lines):,} such in all). Its last ones are taken to be empty. If "
+            f"an earlier "
+            "one is missing, the others are in the wrong columns, so add its separator.",
+            stacklevel=1,
+        )
     return [pa.array(column, pa.string()) for column in columns]

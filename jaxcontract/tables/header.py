@@ -60,15 +60,11 @@ def footer_length(
         wanted = [cell for cell, name in zip(row, headers, strict=False) if request.wants(name)]
         texts = [str(cell).strip().lower() for cell in wanted if not is_blank(cell)]
         is_prose = isinstance(cells[0], str) and not re.match(r"\s*[-+]?\d", cells[0])
-        is_period = any(
-            re.fullmatch(r"[-+\d.,' ]+(e[-+]?\d+)?", each) or each in request.missing
-            for each in texts
-        )
-        # Several labels beside empty demands are a period whose demand is missing.
-        is_ragged = len(cells) == 1 or len(row) != len(headers) or bool(texts)
-        return (
-            is_prose and is_ragged and not is_period and len(" ".join(map(str, cells)).split()) > 1
-        )
+        is_period = any(re.match(r"[-+.,' ]*\d", each) or each in request.missing for each in texts)
+        # A full row of short cells is a period, even if its demands are empty or words.
+        words, is_full = len(" ".join(map(str, cells)).split()), len(row) == len(headers)
+        is_sentence = len(cells) == 1 or not is_full or (bool(texts) and words > 2 * len(cells))
+        return is_prose and is_sentence and not is_period and words > 1
 
     count = 0
     for place, row in enumerate(reversed(last_rows) if request.is_series else (), 1):
@@ -80,9 +76,8 @@ def footer_length(
         return 0  # no period at all is among them
     if count:
         text = " ".join(str(cell) for cell in last_rows[-count] if not is_blank(cell))
-        warnings.warn(
-            f"{source} ends in a remark, which is left out: {quoted(text)}.", stacklevel=1
-        )
+        what = "a remark, which is" if count == 1 else f"{count} rows of remarks, which are"
+        warnings.warn(f"{source} ends in {what} left out: {quoted(text)}.", stacklevel=1)
     return count
 
 

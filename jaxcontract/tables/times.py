@@ -19,7 +19,8 @@ _CLOCK = r"([ T,]+\d\d?:\d\d.*)?"
 _YEAR_FIRST = rf"\d{{4}}([-/.]\d\d?[-/.]\d\d?{_CLOCK}|-\d\d)"
 _DAY_AND_MONTH = rf"\d\d?([-/]\d\d?[-/](\d\d){{1,2}}|\.\d\d?\.(\d\d){{1,2}}){_CLOCK}"
 _NAMED_MONTH = rf"([a-z]+,? )?(\d\d?[- ])?{_MONTH}[- ](\d\d?,? )?(\d\d){{1,2}}{_CLOCK}"
-_DATE = re.compile(f"{_YEAR_FIRST}|(?P<unclear>{_DAY_AND_MONTH})|{_NAMED_MONTH}", re.IGNORECASE)
+_DATE = re.compile(f"{_YEAR_FIRST}|{_DAY_AND_MONTH}|{_NAMED_MONTH}", re.IGNORECASE)
+_MONTH_AND_NUMBER = r"^([A-Za-z]{3,9})\.?[- ](\d\d)$"
 _OFFSET = r"(\d:\d\d(?:[:.\d]*)) ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$"
 _SAMPLE, _LEAST_SHARE = 64, 0.9
 _UNIT = "datetime64[us]"
@@ -34,22 +35,25 @@ class Times(NamedTuple):
     """The times as the local clock showed them, which is the same where no zone is given."""
 
 
-def has_dates(column: RawColumn) -> bool:
-    """Whether nearly all its cells are dates, with or without times of day. It looks at a few."""
+def has_dates(column: RawColumn, *, least_filled: float = 0) -> bool:
+    """Whether nearly all filled cells are dates, with or without times. It looks at a few."""
     step = max(len(column) // _SAMPLE, 1)
     cells: list[Any] = [column[place] for place in range(0, len(column), step)]
     cells = cells if isinstance(column, list) else [each.as_py() for each in cells]
-    cells = [each for each in cells if each is not None and each != ""]
+    sampled, cells = len(cells), [each for each in cells if _as_text(each)]
     dates = sum(
         isinstance(each, date | pd.Period)
         or (isinstance(each, str) and bool(_DATE.fullmatch(each.strip())))
         for each in cells
     )
-    return dates >= _LEAST_SHARE * len(cells) > 0
+    return dates >= _LEAST_SHARE * len(cells) > 0 and len(cells) >= least_filled * sampled
 
 
 def readings(column: RawColumn) -> list[Times]:
-    """Each way to read a column of dates: two where a day can be taken for a month."""
+    """Each way to read a column of dates: two where a day can be taken for a month.
+
+    Dates that lack their year have none.
+    """
     if not isinstance(column, list) and pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("us"))
     if not isinstance(column, list) and pa.types.is_timestamp(column.type):
@@ -66,20 +70,40 @@ def readings(column: RawColumn) -> list[Times]:
     encoded = pc.dictionary_encode(column.fill_null(""))
     encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
     texts, codes = encoded.dictionary.to_pandas().str.strip(), encoded.indices.to_numpy()
-    matches = map(_DATE.fullmatch, texts[:_SAMPLE])
-    orders = (False, True) if any(each and each["unclear"] for each in matches) else (False,)
-    found = [_parsed(texts, is_day_first) for is_day_first in orders]
-    unread = [int(np.isnat(each.instants).sum()) for each in found]
-    return [
-        Times(each.instants[codes], each.on_the_clock[codes])
-        for each, count in zip(found, unread, strict=True)
-        if count == min(unread)
-    ]
+
+    def by_row(texts: pd.Series, is_day_first: bool = False) -> Times:
+        return Times(*(each[codes] for each in _parsed(texts, is_day_first)))
+
+    # Two digits may be a year or a day. They are a year, unless the rows say otherwise.
+    as_years = texts.str.replace(_MONTH_AND_NUMBER, r"1 \1 20\2", regex=True)
+    found = [by_row(as_years)]
+    if texts.str.match(r"\d\d?[-/.]\d\d?[-/.]").any():
+        found.append(by_row(as_years, is_day_first=True))
+    least = min(map(_unread, found))
+    found = [each for each in found if _unread(each) == least]
+    as_days = texts.str.replace(_MONTH_AND_NUMBER, r"\2 \1 2000", regex=True)
+    as_days = as_days.str.replace(r"^(\d\d[-/]\d\d[-/]\d\d)\b", r"20\1", regex=True)
+    if as_days.equals(texts):
+        return found
+    rival = by_row(as_days)
+    if (_unread(rival), 2 * _disorder(rival)) < (least, min(map(_disorder, found))):
+        return [rival] if as_years.equals(texts) else []
+    return found
+
+
+def _unread(times: Times) -> int:
+    return int(np.isnat(times.instants).sum())
+
+
+def _disorder(times: Times) -> int:
+    """The steps from row to row that go against the general direction."""
+    before, after = times.instants[:-1], times.instants[1:]
+    return int(min((after < before).sum(), (after > before).sum()))
 
 
 def _as_text(cell: object) -> str:
     cell = cell.start_time if isinstance(cell, pd.Period) else cell
-    return "" if pd.isna(cell) else str(cell)
+    return "" if pd.isna(cell) is True else str(cell)
 
 
 def _parsed(texts: pd.Series, is_day_first: bool) -> Times:
@@ -101,6 +125,7 @@ def _parsed(texts: pd.Series, is_day_first: bool) -> Times:
         with warnings.catch_warnings(action="ignore"):
             rest = pd.to_datetime(texts[is_left], format="mixed", errors="coerce", utc=True)
         found[is_left] = rest.dt.tz_localize(None).to_numpy(_UNIT)
+        found[found < np.datetime64("1000")] = np.datetime64("NaT")  # pandas' stand-in for no year
         return found
 
     instants, local = parse(texts), texts.str.replace(_OFFSET, r"\1", regex=True)

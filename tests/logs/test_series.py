@@ -50,7 +50,17 @@ def assert_holds(log, frame):
 
 
 @pytest.mark.parametrize(
-    "form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y", "%Y/%m/%d %H:%M", "%Y-%m-%dT%H:%M:%SZ"]
+    "form",
+    [
+        "%Y-%m-%d",
+        "%y-%m-%d",
+        "%d-%m-%y",
+        "%d.%m.%Y",
+        "%m/%d/%y",
+        "%d %b %Y",
+        "%Y/%m/%d %H:%M",
+        "%Y-%m-%dT%H:%M:%SZ",
+    ],
 )
 def test_a_log_that_is_newest_first_is_sorted(form, saved):
     log, (said,) = read(saved(DAYS.assign(date=DAYS["date"].dt.strftime(form))[::-1]))
@@ -77,6 +87,44 @@ def test_dates_that_have_two_orders_stay_as_they_are(saved):
     log, (said,) = read(saved(frame))
     assert_holds(log, frame)
     assert "day or the month first" in said
+
+
+MONTHS = pd.date_range("2023-01-01", periods=36, freq="MS")
+IN_ORDER = {
+    "Excel's months": MONTHS.strftime("%b-%y"),
+    "months with short years": MONTHS.strftime("%d/%m/%y"),
+    "no year": pd.date_range("2024-10-01", periods=200).strftime("%b %d"),
+    "two forms": [
+        *DAYS["date"][:70].dt.strftime("%F"),
+        *DAYS["date"][70:100].dt.strftime("%d/%m/%Y"),
+    ],
+    "the day of the export": ["2025-06-01"] * 40,
+    "a few notes": [{10: "2025-05-01", 60: "2025-02-01"}.get(row) for row in range(100)],
+}
+
+
+@pytest.mark.parametrize("kind", IN_ORDER)
+def test_no_way_to_write_dates_scrambles_a_log(kind, saved):
+    frame = frame_at(IN_ORDER[kind])
+    log, said = read(saved(frame))
+    assert_holds(log, frame)
+    assert all("day or the month first" in each for each in said)
+
+
+def test_what_cannot_be_told_is_not_guessed(saved):
+    with pytest.raises(jc.InputError, match="beyond doubt"):
+        jc.read_log(saved(frame_at(MONTHS[:12].strftime("%d/%m/%Y"))), **NAMES).split("2023-07-01")
+    with pytest.warns(UserWarning, match=r"newest first.*--time"):
+        jc.read_log(DAYS.assign(end=DAYS["date"])[::-1], **NAMES)
+    text = DAYS.assign(heat=20).to_csv(index=False)
+    with pytest.warns(UserWarning, match="line 367: the row has fewer cells"):
+        jc.read_log(saved(f"{text}2026-01-01,90,23\n"), **NAMES)
+    with pytest.raises(jc.InputError, match="'offline' is not a number"):
+        jc.read_log(
+            saved("site,subs,burst\n" + "a,1,2\na,2,3\n" * 4 + "a,offline,offline"), **NAMES
+        )
+    with pytest.raises(jc.InputError, match="totals of the rows before"):
+        jc.read_log(saved("subs,burst\n" + "20,10\n30,5\n10,20\n20,10\n" * 3 + "240,135"), **NAMES)
 
 
 @pytest.mark.parametrize("names", ["{:08x}", "part-{}"])
@@ -119,6 +167,10 @@ def test_regular_gaps_are_ordinary(kind, saved):
     frame = frame_at(ORDINARY_TIMES[kind])
     for source in (frame, saved(frame)):
         assert_holds(jc.read_log(source, **NAMES), frame)
+
+
+def test_an_hour_as_a_group_does_not_miss_the_night_of_summer_time():
+    assert jc.read_log(frame_at(HOURS[:-1]).assign(hour=HOURS.hour[:-1]), **NAMES, by="hour")
 
 
 QUARTERS = pd.date_range("2025-01-05", periods=100, freq="15min")

@@ -193,7 +193,7 @@ def test_commands_say_that_a_folder_is_unfinished(copy, tmp_path):
 
 def test_a_newer_format_is_refused(copy):
     manifest = copy / "_manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     for call in (lambda: jc.open_results(copy), lambda: jc.sweep(SPEC, copy, overwrite=True)):
         with pytest.raises(jc.InputError, match="Upgrade jaxcontract"):
             call()
