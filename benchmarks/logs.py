@@ -63,8 +63,9 @@ def _many_groups(path: Path) -> None:
     import jaxcontract as jc
 
     def work(name: str, groups: int) -> None:
-        log = jc.read_log(f"{path}.{groups}", scheduled="subscribers", bursty="visitors", by="site")
-        with warnings.catch_warnings(action="ignore"):  # among so many, a few fit poorly by chance
+        with warnings.catch_warnings(action="ignore"):  # among so many, a few look odd by chance
+            columns = {"scheduled": "subscribers", "bursty": "visitors", "by": "site"}
+            log = jc.read_log(f"{path}.{groups}", **columns)
             jc.fit(log) if name == "fit" else jc.replay(log, jc.fit_menu(log, items=4))
 
     print("2,000 groups of 100 rows, against 200")

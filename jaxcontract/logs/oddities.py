@@ -42,8 +42,11 @@ def outages(demand: Floats, tally: Tally) -> Places:
     """One or two rows near 0, far below all others. They would set the lower bound of the types."""
     for count in (1, 2) if tally.rows >= 2 * _LEAST_ROWS and len(tally) > 10 else ():
         highest, usual, rows = tally.values[count - 1], tally.values[count], tally.below[count]
-        tenth = tally.values[tally.below.searchsorted(rows + 10, "right") - 1]
-        is_apart = usual - highest > max(1.25 * (tenth - usual), 8 * tally.resolution)
+        ranks = [rows + 10, tally.rows // 6, tally.rows // 2]
+        tenth, lower, middle = tally.values[tally.below.searchsorted(ranks, "right") - 1]
+        # A bell's own tail reaches 0 now and then, unless that is many deviations away.
+        spacings = 1.25 if middle - highest > 5.5 * (middle - lower) else 2.5
+        is_apart = usual - highest > max(spacings * (tenth - usual), 8 * tally.resolution)
         if rows <= max(2, tally.rows / 200) and highest <= usual / 10 and is_apart:
             return np.flatnonzero(demand <= highest)
     return _NONE
