@@ -27,7 +27,7 @@ from jaxcontract.model.terms import OWN_TOLERANCE, TOLERANCES, Status
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import Number, PyTree, pytree, static
 
-_SIZES = Size(256, 4, False), Size(1024, 6, False)
+_SIZES = Size(224, 4, False), Size(1024, 6, False)
 """Of a first and a second try."""
 _DISCRETE_SIZES = Size(FEW_TYPES, 10, True), Size(1024, 6, True)
 
