@@ -108,7 +108,7 @@ def test_a_workbook_fails_cleanly_when_only_its_own_disk_is_full(
     table, codes = jc.open_results(STORED / "version_1").to_arrow(["w"]), []
     try:
         with Path("/dev/full").open("wb", buffering=0) as stream:
-            write_workbook([table], stream)
+            write_workbook({"results": [table]}, stream)
     except OSError as error:
         codes.append(error.errno)
     assert codes == [errno.ENOSPC] and not late_errors() and not files(tmp_path)
