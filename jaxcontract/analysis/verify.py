@@ -27,7 +27,7 @@ from jaxcontract.analysis.checks.totals import (
 )
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import newsvendor
@@ -233,7 +233,9 @@ def _no_cutoff(cutoff: Array) -> Figures:
 
 
 @partial(jax.jit, static_argnames="precision")
-def verify_lists(market: Market, menu: "FiniteMenu", terms: Terms, precision: str) -> Verification:
+def verify_lists(
+    market: Market, menu: "FiniteMenu", terms: ListOptions, precision: str
+) -> Verification:
     # Here, since other checks should not wait for Optax to load.
     from jaxcontract.analysis.checks.price_list import price_list_figures
 

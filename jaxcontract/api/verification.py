@@ -15,7 +15,7 @@ from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.plain import accepted, call
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.lists.results import FiniteMenu
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import CONTRACTS, FINITE_MENU, MOST_ITEMS, Status
@@ -70,7 +70,7 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
         )
     if isinstance(solution, Solution) or has_own_demand(market):
         return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
-    terms = Terms(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
+    terms = ListOptions(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
     menu = replace(solution, risk="", may_decline=False)
     return call(stages.verify_lists, market, menu, terms, precision=_precision(solution))
 

@@ -15,9 +15,9 @@ class Density(NamedTuple):
 
     margin: Array
     pdf: Array
-    stretch: Array
-    decay: Array
-    bend: Array
+    dz_du: Array
+    dlogpdf_du: Array
+    d2logpdf_du2: Array
 
 
 class Point(NamedTuple):
@@ -30,21 +30,21 @@ class Point(NamedTuple):
     """L(z) = E min(ε, z)."""
     log_cdf: Array
     log_pdf: Array
-    mass: Array
+    dcdf_du: Array
     """G'."""
-    stretch: Array
+    dz_du: Array
     """z'."""
     growth: float
     """z''/z', a constant."""
-    decay: Array
+    dlogpdf_du: Array
     """(log g)'."""
-    bend: Array
+    d2logpdf_du2: Array
     """(log g)''."""
 
     def advance(self, step: Number) -> tuple[Array, Array, Array]:
         """z, G and L a short step further on, by Taylor's formula."""
-        move = self.stretch * step * (1 + self.growth * step / 2 * (1 + self.growth * step / 3))
-        rise = self.mass * step * (1 + (self.decay + self.growth) * step / 2)
+        move = self.dz_du * step * (1 + self.growth * step / 2 * (1 + self.growth * step / 3))
+        rise = self.dcdf_du * step * (1 + (self.dlogpdf_du + self.growth) * step / 2)
         return self.margin + move, self.cdf + rise, self.served + (self.sf - rise / 2) * move
 
 

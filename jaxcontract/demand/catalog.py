@@ -34,6 +34,20 @@ class Family(NamedTuple):
         """Those of the class, in which a derived bound is None."""
         return {name: None if each is DERIVED else each for name, each in self.fields.items()}
 
+    @property
+    def derived_bounds(self) -> list[str]:
+        """The bounds that follow from the other fields when they are left empty, low first."""
+        return [name for name in ("low", "high") if self.fields.get(name) is DERIVED]
+
+    def default_bound(self, name: str, fields: Mapping[str, Any]) -> Any:
+        """The value that the bound `name` takes if it is left empty. This imports JAX.
+
+        `fields` holds all of the family's fields. The default of `high` may depend on `low`.
+        """
+        demand: Any = self.load()(**{**fields, name: None})
+        low, high = demand.bounds()
+        return low if name == "low" else high
+
     def load(self) -> "type[Demand]":
         """The family's class. This imports JAX."""
         module, name = self.path.split(".")

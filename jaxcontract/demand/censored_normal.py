@@ -104,11 +104,11 @@ class CensoredNormalLaw(NamedTuple):
             log_cdf=jnp.where(is_upper, 0, tail.log_density)
             + jnp.log(jnp.where(is_upper, tail.cdf, tail.ratio)),
             log_pdf=tail.log_density - self.log_std,
-            mass=tail.density,
-            stretch=self.std,
+            dcdf_du=tail.density,
+            dz_du=self.std,
             growth=self.growth,
-            decay=-t,
-            bend=-jnp.ones_like(self.std),
+            dlogpdf_du=-t,
+            d2logpdf_du2=-jnp.ones_like(self.std),
         )
 
     def coordinate(self, margin: Array) -> Array:

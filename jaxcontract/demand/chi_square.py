@@ -111,11 +111,11 @@ class GammaLaw(NamedTuple):
             served=self.mean * mean_below + margin * sf,
             log_cdf=jnp.where(is_upper, 0, log_mass) + fast_log(jnp.where(is_upper, cdf, per_mass)),
             log_pdf=log_mass - u - self.log_mean,
-            mass=mass,
-            stretch=margin,
+            dcdf_du=mass,
+            dz_du=margin,
             growth=self.growth,
-            decay=a - 1 - a * share,
-            bend=-a * share,
+            dlogpdf_du=a - 1 - a * share,
+            d2logpdf_du2=-a * share,
         )
 
     def coordinate(self, margin: Array) -> Array:
@@ -180,7 +180,7 @@ def _odds_equation(params: tuple[GammaLaw, Array], u: Array) -> Local:
     law, log_odds = params
     point = law.at(u)
     left = jnp.exp(point.log_pdf + u + law.log_mean - point.log_cdf)
-    right, tilt = point.mass / point.sf, point.decay + 1
+    right, tilt = point.dcdf_du / point.sf, point.dlogpdf_du + 1
     slope = left + right
     return Local(
         value=point.log_cdf - fast_log(point.sf) - log_odds,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcontract.demand.catalog import DERIVED, FAMILIES
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.devices import local_devices
@@ -114,8 +114,8 @@ def market_from_table(source: Source) -> Market:
         return jax.tree.map(np.array, market)
     empty = {
         name: None
-        for name, default in FAMILIES["scheduled"][words["scheduled_family"]].fields.items()
-        if default is DERIVED and np.isnan(block.numbers[f"scheduled_{name}"]).all()
+        for name in FAMILIES["scheduled"][words["scheduled_family"]].derived_bounds
+        if np.isnan(block.numbers[f"scheduled_{name}"]).all()
     }
     scheduled: Any = market.scheduled
     return jax.tree.map(np.array, replace(market, scheduled=replace(scheduled, **empty)))
@@ -134,10 +134,9 @@ def with_default_bounds(market: Market, scheduled_family: str) -> Market:
     """The market with each empty bound at its default, which may depend on the other bound."""
     if scheduled_family not in FAMILIES["scheduled"]:
         return market
-    scheduled: Any = market.scheduled
-    for side, name in enumerate(("low", "high")):
-        if FAMILIES["scheduled"][scheduled_family].fields[name] is DERIVED:
-            given, default = getattr(scheduled, name), replace(scheduled, **{name: None}).bounds()
-            bound = jnp.where(jnp.isnan(given), default[side], given)
-            scheduled = replace(scheduled, **{name: bound})
+    family, fields = FAMILIES["scheduled"][scheduled_family], dict(vars(market.scheduled))
+    for name in family.derived_bounds:
+        default = family.default_bound(name, fields)
+        fields[name] = jnp.where(jnp.isnan(fields[name]), default, fields[name])
+    scheduled: Any = family.load()(**fields)
     return replace(market, scheduled=scheduled)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.lists.steps import GOLDEN, Table, Terms, best_steps
+from jaxcontract.lists.steps import GOLDEN, ListOptions, Table, best_steps
 from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.model.terms import MOST_ITEMS
@@ -45,7 +45,7 @@ class Steps(NamedTuple):
 
 
 def best_observed_list(
-    outline: Outline, market: Market, terms: Terms, items: Array, room: int
+    outline: Outline, market: Market, terms: ListOptions, items: Array, room: int
 ) -> Steps:
     """For one outline and one set of prices. Each grid holds the best list of the one before."""
     cut_count, reservation_count = GRIDS[room]
@@ -107,7 +107,7 @@ def _first_distinct(lines: Array, count: int) -> Array:
 
 
 def _tabulate(
-    outline: Outline, market: Market, terms: Terms, cuts: Array, reservations: Array
+    outline: Outline, market: Market, terms: ListOptions, cuts: Array, reservations: Array
 ) -> Table:
     xi, above, reserved = outline.types[cuts], outline.above[cuts], reservations[None]
     margins = (reserved - xi[:, None]).clip(min=0)

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem
 from jaxcontract.model.terms import MOST_ITEMS
 from jaxcontract.numerics.pytree import Flag, Number, pytree, static
@@ -31,7 +31,7 @@ class BestList:
         # Here, since other sweeps should not wait for Optax to load.
         from jaxcontract.lists.search import best_list
 
-        terms = Terms(self.db_bears_risk, self.may_decline)
+        terms = ListOptions(self.db_bears_risk, self.may_decline)
         reservation, sales = best_list(problem, terms, self.items, self.room, _CUTS[self.room])
         items = {"item_reservation": reservation, "item_fee": sales.fee, **sales.by_item()}
         outcome = Outcome(

@@ -12,7 +12,7 @@ from jaxcontract.demand.bursty import served_by
 from jaxcontract.lists.evaluate import Sales, offer_in, sales_of, transposed
 from jaxcontract.lists.sketch import Sketch
 from jaxcontract.lists.slopes import profit_slopes
-from jaxcontract.lists.steps import GOLDEN, Table, Terms, best_steps
+from jaxcontract.lists.steps import GOLDEN, ListOptions, Table, best_steps
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.numerics.control import map_blocks
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
 
 
 def best_list(
-    problem: Problem, terms: Terms, items: Number, room: int, cuts: int
+    problem: Problem, terms: ListOptions, items: Number, room: int, cuts: int
 ) -> tuple[Array, Sales]:
     """The reservations, and how they sell. The grid has so many `cuts`.
 
@@ -96,12 +96,12 @@ def _from_low(plan: Plan, problem: Problem, may_decline: Flag) -> Plan:
 
 
 def plan_on_grid(
-    problem: Problem, bursts: Sketch, terms: Terms, items: Number, room: int, count: int
+    problem: Problem, bursts: Sketch, terms: ListOptions, items: Number, room: int, count: int
 ) -> tuple[Plan, Plan]:
     """The best with one of `count` even types for each cut, and the grids' spacing."""
     cuts, reservations, unit = _grids(problem, count)
 
-    def search(row: tuple[tuple[Problem, Sketch], Terms, Array, Array, Array]) -> Plan:
+    def search(row: tuple[tuple[Problem, Sketch], ListOptions, Array, Array, Array]) -> Plan:
         market, terms, items, cuts, reservations = row
         problem, bursts = jax.tree.map(lambda leaf: leaf[None], market)
         table = _tabulate(problem, bursts, terms.db_bears_risk, cuts, reservations)
@@ -159,7 +159,7 @@ def _tabulate(
 
 
 def _polish(
-    problem: Problem, bursts: Sketch, terms: Terms, start: Plan, unit: Plan, is_used: Array
+    problem: Problem, bursts: Sketch, terms: ListOptions, start: Plan, unit: Plan, is_used: Array
 ) -> Plan:
     """Rprop, from steps of the grids' spacing.
 

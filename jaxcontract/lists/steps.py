@@ -22,7 +22,7 @@ GOLDEN = (5**0.5 - 1) / 2
 """The fractions of its multiples spread evenly over [0, 1], however many are taken."""
 
 
-class Terms(NamedTuple):
+class ListOptions(NamedTuple):
     db_bears_risk: Flag
     may_decline: Flag
     """Whether the lowest types may be left without an item."""

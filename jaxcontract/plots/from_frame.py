@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcontract.demand.catalog import DERIVED, FAMILIES
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.terms import FINITE_MENU, ITEMS, MENUS, OUTPUTS
 from jaxcontract.plots.selection import Selection, without_doubtful
 from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS
@@ -56,14 +56,13 @@ def _is_derived(table: pd.DataFrame, bound: str) -> bool:
     words = table.get("scheduled_family", pd.Series(WORDS["scheduled_family"][0], table.index))
     for word, rows in table.groupby(words):
         family = FAMILIES["scheduled"].get(word)
-        if family is None or family.fields[own] is not DERIVED:
+        if family is None or own not in family.derived_bounds:
             return False
         fields: dict[str, Any] = {
             name: np.asarray(rows.get(f"scheduled_{name}", np.nan), float) for name in family.fields
         }
-        demand: Any = family.load()(**fields | {own: None})
         with own_settings():
-            usual = np.asarray(demand.bounds()[BOUNDS.index(bound)])
+            usual = np.asarray(family.default_bound(own, fields))
         if not np.allclose(rows[bound], usual, rtol=1e-9, atol=0, equal_nan=True):
             return False
     return True

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.demand.catalog import DERIVED, FAMILIES
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.results.rows import ResultRows
 from jaxcontract.settings.factors import axis_length, axis_names, axis_values
 from jaxcontract.settings.parameters import BOUNDS
@@ -63,9 +63,7 @@ def _warn_of_unknown(results: ResultRows) -> None:
     unknown = [
         name for name in BOUNDS if name in columns and name not in results._parts.empty_bounds
     ]
-    deriving = {
-        word for word, each in FAMILIES["scheduled"].items() if DERIVED in each.fields.values()
-    }
+    deriving = {word for word, each in FAMILIES["scheduled"].items() if each.derived_bounds}
     families = (pc.unique(table[0]).to_pylist() for table in results.batches(["scheduled_family"]))
     if unknown and any(map(deriving.intersection, families)):
         warnings.warn(

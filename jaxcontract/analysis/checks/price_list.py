@@ -14,7 +14,7 @@ from jaxcontract.analysis.checks.totals import profit_tolerance
 from jaxcontract.lists.results import FiniteMenu
 from jaxcontract.lists.search import plan_on_grid
 from jaxcontract.lists.sketch import Sketch
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.terms import PRICES, SEARCH_TOLERANCE
@@ -134,7 +134,7 @@ def _highest_fees(taken: _Takings, min_profit: Array) -> Array:
 def _rival(checked: CheckedMarket, may_decline: Flag, items: int) -> tuple[Array, Array]:
     """The cuts and reservations of another list. The search proposes it, but does not value it."""
     problem = Problem.of(columns(checked.market))
-    terms = Terms(db_bears_risk=checked.db_bears_risk, may_decline=may_decline)
+    terms = ListOptions(db_bears_risk=checked.db_bears_risk, may_decline=may_decline)
     cuts, reservation = plan_on_grid(problem, Sketch.of(problem), terms, items, items, _CUTS)[
         0
     ].unfold(problem)

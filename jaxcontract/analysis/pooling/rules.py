@@ -58,10 +58,10 @@ def _slope(params: tuple[Law, Array, Array], u: Array) -> Local:
     """The log of H over c_ex/c·(1 − H) + (Z − y)·h, which is 0 where the gain is stationary."""
     law, most, ratio = params
     point = law.at(u)
-    density, room = point.mass / point.stretch, jnp.maximum(most - point.margin, 0)
+    density, room = point.dcdf_du / point.dz_du, jnp.maximum(most - point.margin, 0)
     benefit = ratio * point.sf + room * density + tiny(u)
-    fall = (ratio + 1) * point.mass - room * density * point.decay
-    slope = point.stretch * jnp.exp(point.log_pdf - point.log_cdf) + fall / benefit
+    fall = (ratio + 1) * point.dcdf_du - room * density * point.dlogpdf_du
+    slope = point.dz_du * jnp.exp(point.log_pdf - point.log_cdf) + fall / benefit
     return Local(
         value=point.log_cdf - jnp.log(benefit),
         slope=slope,

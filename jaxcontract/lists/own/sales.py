@@ -8,7 +8,7 @@ from jaxcontract.lists.offer import Offer
 from jaxcontract.lists.own.lookup import Lookup
 from jaxcontract.lists.own.pieces import Setting
 from jaxcontract.lists.record import tie_in
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.profits import Usage
 from jaxcontract.numerics.pytree import Number
 
@@ -72,7 +72,7 @@ def best_list(setting: Setting, may_decline: Array, items: Array, room: int) -> 
     Only the fees have derivatives.
     """
     fixed = lax.stop_gradient(setting)
-    outline, terms = _outline(fixed), Terms(setting.db_bears_risk, may_decline)
+    outline, terms = _outline(fixed), ListOptions(setting.db_bears_risk, may_decline)
     searched = min(each for each in GRIDS if each >= room)
     first, reservation = (
         each[:room] for each in best_observed_list(outline, fixed.prices, terms, items, searched)

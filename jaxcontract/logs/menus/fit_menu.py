@@ -10,7 +10,7 @@ from jaxcontract.api.price_lists import check_step, warn_of_rounding
 from jaxcontract.lists.observed import Outline, Steps
 from jaxcontract.lists.offer import Offer, in_whole_steps
 from jaxcontract.lists.record import tie_in
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.logs.log import Log, Periods, check_log
 from jaxcontract.logs.menus.batch import (
     Outcomes,
@@ -123,7 +123,7 @@ def fit_menu(
     fee_step = check_step(fee_step)
     given = price_arrays({"r": r, "s": s, "w": w, "c": c, "min_profit": min_profit})
     prices = Prices(given, (len(log.parts), *common_shape(given)))
-    terms = Terms(db_bears_risk=risk == "db", may_decline=bool(may_decline))
+    terms = ListOptions(db_bears_risk=risk == "db", may_decline=bool(may_decline))
 
     @cache
     def outline(group: int) -> Outline:

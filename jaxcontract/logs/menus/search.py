@@ -12,7 +12,7 @@ from jaxcontract.engine.backend import choose_backend
 from jaxcontract.engine.calls import Caller, Work
 from jaxcontract.engine.stages import Found, Packed, Stage
 from jaxcontract.lists.observed import GRIDS, Outline, Steps, best_observed_list
-from jaxcontract.lists.steps import Terms
+from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.market import Market
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.settings.options import Options
@@ -23,7 +23,7 @@ Case = tuple[Outline, Mapping[str, float]]
 _CALLS_AHEAD = 64
 
 
-def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
+def search(cases: Iterable[Case], terms: ListOptions, items: int) -> Iterator[Steps]:
     """The steps of each case, in order, as NumPy arrays of length `items`."""
     caller, room = _caller().afresh(), min(each for each in GRIDS if each >= items)
     stage, shape = Stage(search_cases, "float64", (room,)), caller.backend.search_shape(room)
@@ -40,7 +40,7 @@ def search(cases: Iterable[Case], terms: Terms, items: int) -> Iterator[Steps]:
             yield from map(Steps, first[:, :items], reservation[:, :items])
 
 
-def search_cases(room: int, cases: Case, terms: Terms, items: Array) -> Found:
+def search_cases(room: int, cases: Case, terms: ListOptions, items: Array) -> Found:
     """The stage that searches. Its cases have a first axis of rows."""
 
     def one(case: PyTree) -> Steps:

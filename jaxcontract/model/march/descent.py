@@ -69,7 +69,7 @@ def _next_node(course: Course, grid: Grid | None, state: Descent) -> Descent:
         step,
         ending,
         integrals=tuple(integral.passing(series, last.step, step) for integral, series in pairs),
-        margin_error=jnp.maximum(last.margin_error, root.density.stretch * root.u_error),
+        margin_error=jnp.maximum(last.margin_error, root.density.dz_du * root.u_error),
         cdf_error=jnp.maximum(last.cdf_error, root.surplus_error),
         item=last.item
         and last.item.following(course, node, last.step, step, last.ending.is_on_grid()),

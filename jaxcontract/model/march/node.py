@@ -93,7 +93,7 @@ class NodeRoot(NamedTuple):
         surplus_error = place.rise.error + 16 * rounding * jnp.abs(surplus)
         u_error = (surplus_error + pdf * weight_error) * per_surplus + step_error
         u_error += 2 * rounding * (1 + jnp.abs(place.guess))
-        surplus_error += pdf * density.stretch * u_error
+        surplus_error += pdf * density.dz_du * u_error
         u = place.guess + step
         return cls(u, density, surplus, weight, u_error, surplus_error, weight_error)
 
@@ -119,7 +119,7 @@ class Node(NamedTuple):
         path = together(path) if is_shared else path
         cdf, *rises = path.cdf
         sf = [1 - course.level + root.surplus, *(-each for each in rises[:-1])]
-        served = law.mean_below(cdf, density.pdf * density.stretch) + density.margin * sf[0]
+        served = law.mean_below(cdf, density.pdf * density.dz_du) + density.margin * sf[0]
         served_slope = taylor.product(sf, taylor.derivative(path.margin))
         shape = place.shape_series(course)
         return cls(

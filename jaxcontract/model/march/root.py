@@ -23,15 +23,15 @@ _LONGEST_CORRECTION = 0.2
 
 def mass_series(density: Density, growth: float, order: int) -> Series:
     """G_u = g·z_u, in powers of u."""
-    return taylor.growing(
-        density.pdf * density.stretch, _tilt(density, growth, growth, order), order
-    )
+    return taylor.growing(density.pdf * density.dz_du, _tilt(density, growth, growth, order), order)
 
 
 def _tilt(density: Density, growth: float, shift: float, terms: int) -> Series:
     """(log g)_u + shift, in powers of u."""
-    higher = (density.bend * (growth ** (k - 1) / math.factorial(k)) for k in range(2, terms))
-    return [density.decay + shift, density.bend, *(higher if growth else ())]
+    higher = (
+        density.d2logpdf_du2 * (growth ** (k - 1) / math.factorial(k)) for k in range(2, terms)
+    )
+    return [density.dlogpdf_du + shift, density.d2logpdf_du2, *(higher if growth else ())]
 
 
 class Guess(NamedTuple):
@@ -66,11 +66,11 @@ class Guess(NamedTuple):
         """The density and the surplus a short step on."""
         here, move = self.density, step * polynomial([1, growth / 2, growth**2 / 6], step)
         density = Density(
-            margin=here.margin + here.stretch * move,
+            margin=here.margin + here.dz_du * move,
             pdf=polynomial(self.pdf, step),
-            stretch=here.stretch * (1 + growth * move),
-            decay=here.decay + here.bend * move,
-            bend=here.bend * (1 + growth * move),
+            dz_du=here.dz_du * (1 + growth * move),
+            dlogpdf_du=here.dlogpdf_du + here.d2logpdf_du2 * move,
+            d2logpdf_du2=here.d2logpdf_du2 * (1 + growth * move),
         )
         return density, polynomial(self.surplus, step)
 
@@ -88,15 +88,15 @@ class Path(NamedTuple):
         cls, u: Array, density: Density, growth: float, cdf: Array, weight: Series
     ) -> "Path":
         """Each coefficient of u′ follows from the lower ones, by the differentiated condition."""
-        stretch, decay, pull = [density.stretch], [density.decay], taylor.derivative(weight)
-        inverse = -1 / (density.stretch + weight[0] * density.decay)
+        stretch, decay, pull = [density.dz_du], [density.dlogpdf_du], taylor.derivative(weight)
+        inverse = -1 / (density.dz_du + weight[0] * density.dlogpdf_du)
         resistance: Series = []  # z_u + A·(log g)_u, without its constant term
         speed: Series = []  # u′
         moves: Series = []  # z − z₀ over z_u, from the linear term on
         for k in range(len(pull)):
             if k:
-                stretch.append(density.stretch * growth * moves[-1])
-                decay.append(density.bend * moves[-1])
+                stretch.append(density.dz_du * growth * moves[-1])
+                decay.append(density.d2logpdf_du2 * moves[-1])
                 resistance.append(stretch[k] + taylor.product_term(weight, decay, k))
             drag = taylor.product_term(resistance, speed, k - 1) if k else 0
             speed.append((pull[k] + drag) * inverse)
@@ -104,9 +104,9 @@ class Path(NamedTuple):
             moves.append((speed[k] + compound) * (1 / (k + 1)))
 
         log_mass_slope = taylor.product([decay[0] + growth, *decay[1:]], speed)
-        mass = taylor.growing(density.pdf * density.stretch, log_mass_slope, len(speed) - 2)
+        mass = taylor.growing(density.pdf * density.dz_du, log_mass_slope, len(speed) - 2)
         return cls(
             u=taylor.antiderivative(u, speed),
-            margin=[density.margin, *(density.stretch * move for move in moves)],
+            margin=[density.margin, *(density.dz_du * move for move in moves)],
             cdf=taylor.antiderivative(cdf, taylor.product(mass, speed)),
         )

@@ -61,12 +61,14 @@ def _gain_equation(gain: _Gain, u: Array) -> Local:
     law, shortage, cover, entry, jumps, width = gain
     point, least = law.at(u), math.sqrt(tiny(u))
     surplus = jnp.maximum(cover * point.sf - shortage * point.cdf, least * shortage)
-    benefit = jnp.maximum(point.served - shortage * point.margin, least * point.stretch)
+    benefit = jnp.maximum(point.served - shortage * point.margin, least * point.dz_du)
     rent = entry + point.cdf
     log_rent = jnp.where(rent > least, fast_log(jnp.maximum(rent, least)), point.log_cdf)
     by_slope, by_gain = fast_log(surplus) - point.log_pdf, fast_log(benefit) - log_rent
-    rent_slope = point.stretch * jnp.exp(point.log_pdf - log_rent)
-    slope = point.decay + point.mass / surplus + surplus * point.stretch / benefit - rent_slope
+    rent_slope = point.dz_du * jnp.exp(point.log_pdf - log_rent)
+    slope = (
+        point.dlogpdf_du + point.dcdf_du / surplus + surplus * point.dz_du / benefit - rent_slope
+    )
     return Local(
         value=jnp.where(jumps, by_gain - by_slope, 1),
         slope=jnp.where(jumps, slope, 0),

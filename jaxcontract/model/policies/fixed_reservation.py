@@ -66,9 +66,9 @@ def _normal_guess(problem: Problem, log_odds: Array) -> tuple[Array, Array]:
     """
     law, scheduled = problem.law, problem.market.scheduled
     middle = law.density(law.coordinate(law.expected()))
-    burst = middle.stretch / jnp.sqrt(-middle.bend)
+    burst = middle.dz_du / jnp.sqrt(-middle.d2logpdf_du2)
     std = jnp.hypot(SQRT_TAU * scheduled.excess(problem.mean_demand, problem.total), burst)
-    skew = jnp.minimum(2 * law.growth * (burst / std) ** 3 / jnp.sqrt(-middle.bend), 1)
+    skew = jnp.minimum(2 * law.growth * (burst / std) ** 3 / jnp.sqrt(-middle.d2logpdf_du2), 1)
     t = rough_quantile(log_odds)
     return std, std * (t + skew * (t * t - 1) / 6)
 
@@ -101,7 +101,7 @@ def _tail_equation(target: _Target, reserved: Array, *, attempts: int | Array) -
         return (
             f * jnp.where(is_upper, point.sf, point.cdf),
             f * (law.expected() - point.served),
-            (f - constant) * (point.mass / point.stretch),
+            (f - constant) * (point.dcdf_du / point.dz_du),
         )
 
     allowed = target.tail * problem.spectrum_tolerance / target.std

@@ -120,8 +120,8 @@ class MarginSolver(NamedTuple):
         offsets = scale / 2 * (1 / growth - growth)
         point = fixed.law.at(top.u + offsets)
         surplus = jnp.maximum(fixed.cover * point.sf - fixed.shortage * point.cdf, 0)
-        density = unit * point.mass / point.stretch
-        fall = point.mass + point.decay * surplus
+        density = unit * point.dcdf_du / point.dz_du
+        fall = point.dcdf_du + point.dlogpdf_du * surplus
         knots = surplus + density, point.log_pdf + fixed.log_unit, fall
         padded, log_density, fall, offsets = (
             each.astype(np.float32) for each in together((*knots, offsets))
@@ -168,26 +168,26 @@ def _condition(params: tuple[_Terms, Type], u: Array, *, in_full: bool) -> Local
     per_cost, per_sf = (per_all * (cost + benefit) * other for other in (sf, cost))
     value = 2 * (cost - benefit) * (per_all * cost * sf)
 
-    share, mass = rent * per_cost, terms.shortage * point.mass * per_cost
-    hazard = point.mass * per_sf
-    tilt, cost_slope = point.decay + point.growth, mass + share * point.decay
+    share, mass = rent * per_cost, terms.shortage * point.dcdf_du * per_cost
+    hazard = point.dcdf_du * per_sf
+    tilt, cost_slope = point.dlogpdf_du + point.growth, mass + share * point.dlogpdf_du
     slope = cost_slope + hazard
-    bend = (mass + hazard) * tilt + share * (point.decay**2 + point.bend)
+    bend = (mass + hazard) * tilt + share * (point.dlogpdf_du**2 + point.d2logpdf_du2)
     bend += hazard**2 - cost_slope**2
     inverse = 1 / jnp.where(slope > 0, slope, jnp.inf)
     noise = eps(u) * (8 + share * 2 * jnp.abs(types.exponent))
 
     def is_short(size: Array) -> Array:
-        return size**2 * (tilt**2 + point.growth - point.bend) <= last_step(u) ** 2
+        return size**2 * (tilt**2 + point.growth - point.d2logpdf_du2) <= last_step(u) ** 2
 
     def outputs(step: Array) -> Margin:
         if not in_full:
             return Margin(*point.advance(step))
         # −∂ψ/∂ξ, since m' = −1 − m·f'/f.
-        pull = terms.weight_per_mills * point.mass / point.stretch * per_cost + share * types.score
+        pull = terms.weight_per_mills * point.dcdf_du / point.dz_du * per_cost + share * types.score
         blur = nan_with(noise + terms.noise + jnp.abs(pull) * eps(u) * types.xi, step)
-        drift = (tilt + point.decay - cost_slope - bend * inverse) * step
-        cdf_slope = point.mass * pull * inverse * (1 + drift)
-        return Margin(*point.advance(step), cdf_slope, point.stretch * blur * inverse)
+        drift = (tilt + point.dlogpdf_du - cost_slope - bend * inverse) * step
+        cdf_slope = point.dcdf_du * pull * inverse * (1 + drift)
+        return Margin(*point.advance(step), cdf_slope, point.dz_du * blur * inverse)
 
     return Local(value, slope, is_short, outputs, bend * inverse, noise)
