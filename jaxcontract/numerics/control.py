@@ -1,31 +1,32 @@
-"""Control flow over a batch of rows."""
+"""Branches, scans and maps over a batch of rows, in forms that compile and run quickly."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcontract.numerics.pytree import Flag, Number, PyTree
-
-Value = TypeVar("Value")
+from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree
 
 _FEW_ROWS = 8
 
 
 def has_few_rows(array: Array) -> bool:
-    """Whether a shortcut would take longer to compile than it could save on these."""
+    """Whether an array of shape (rows, points) has so few rows that plain formulas serve it best.
+
+    On so few rows, a trick for speed would take longer to compile than it could save.
+    """
     return array.ndim == 2 and len(array) <= _FEW_ROWS
 
 
 @custom_vmap
 def anywhere(mask: Array) -> Array:
-    """Whether any element is set, across `vmap` too.
+    """Return whether any element of the mask is true, as one flag for a whole `vmap` too.
 
-    A batched predicate would make `vmap` run both sides of a branch, and mask a loop's whole state.
+    With a flag for each member of its batch, `vmap` would run both sides of a branch, and mask a
+    loop's whole state. So use this only where extra work cannot change a member's answer.
     """
     return mask.any()
 
@@ -35,40 +36,47 @@ def _anywhere_in_batch(size: int, batched: list[bool], mask: Array) -> tuple[Arr
     return anywhere(mask), False
 
 
-def branch(flag: bool | Array, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:
-    """`lax.cond`, except that a plain flag compiles only the side that it takes."""
+def branch(flag: bool | Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """Call `yes` or `no` by `lax.cond`. With a Python bool, only the side taken is compiled."""
     if isinstance(flag, bool):
         return yes() if flag else no()
     return lax.cond(flag, yes, no)
 
 
 def choose(flag: Flag, yes: Number, no: Number) -> Number:
-    """`jnp.where`, except that a plain flag hands on its choice untouched, even NumPy's arrays."""
+    """Select by `jnp.where`. A Python bool returns its choice untouched, even a NumPy array."""
     if isinstance(flag, bool):
         return yes if flag else no
     return jnp.where(flag, yes, no)
 
 
 def running(combine: Callable[[Array, Array], Array], table: Array, axis: int) -> Array:
-    """The running sum or maximum along one axis of a table.
+    """Accumulate a 2-D array along an axis with an associative function, such as `jnp.maximum`.
 
-    A CPU takes a line at a time, in vector lanes, which is five times as fast as `lax.cummax`.
+    A CPU combines one whole line at a time, in vector lanes, which is five times as fast as
+    `lax.cummax`. Other devices use a parallel scan.
     """
 
     def by_lines(table: Array) -> Array:
-        def add(at: Array, lines: Array) -> Array:
-            at = at.astype(jnp.uint32)  # which spares the code for negative places
-            before, own = (lax.dynamic_slice_in_dim(lines, each, 1) for each in (at - 1, at))
-            return lax.dynamic_update_slice_in_dim(lines, combine(before, own), at, 0)
+        def update(index: Array, lines: Array) -> Array:
+            index = index.astype(jnp.uint32)  # spares the code that handles negative indices
+            previous = lax.dynamic_slice_in_dim(lines, index - 1, 1)
+            current = lax.dynamic_slice_in_dim(lines, index, 1)
+            return lax.dynamic_update_slice_in_dim(lines, combine(previous, current), index, 0)
 
-        return lax.fori_loop(1, table.shape[axis], add, table.swapaxes(0, axis)).swapaxes(0, axis)
+        lines = lax.fori_loop(1, table.shape[axis], update, table.swapaxes(0, axis))
+        return lines.swapaxes(0, axis)
 
     at_once = partial(lax.associative_scan, combine, axis=axis)
     return lax.platform_dependent(table, cpu=by_lines, default=at_once)
 
 
-def map_blocks(function: Callable[[PyTree], Value], tree: PyTree, most_rows: int) -> Value:
-    """Apply a function of rows to equal blocks of them in turn."""
+def map_blocks(function: Callable[[PyTree], Tree], tree: PyTree, most_rows: int) -> Tree:
+    """Return `function(tree)`, computed in turn on equal blocks of at most `most_rows` rows.
+
+    Every array of the tree and of the result has the rows on its first axis. The last block is
+    padded with copies of the last row, whose results are dropped.
+    """
     rows = len(jax.tree.leaves(tree)[0])
     blocks = -(-rows // most_rows)
     if blocks <= 1:

@@ -1,12 +1,11 @@
 """Functions that change no value, but steer how XLA cuts array code into loops.
 
 On a CPU each loop has one result, and a chain of cheap operations is repeated in every loop that
-needs it. JAX 0.10 ignores `optimization_barrier` there, so these functions use tricks instead. A
-GPU gets none of the tricks.
+needs it. JAX 0.10 ignores `optimization_barrier` there, so these functions use operations that XLA
+will not repeat or split: a division and a reduction. A GPU gets neither.
 """
 
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcontract.numerics.control import has_few_rows
-
-Tree = TypeVar("Tree")
+from jaxcontract.numerics.pytree import Tree
 
 
 @jax.custom_jvp
 @jax.jit
 def once(x: Array) -> Array:
-    """x, computed a single time. XLA never repeats a division, so this divides by a 1 that the
-    compiler cannot see through."""
+    """Return x, and make a CPU compute it a single time however many loops use it.
+
+    XLA never repeats a division, so x is divided by a 1 that the compiler cannot see through.
+    """
     return lax.platform_dependent(x, cpu=lambda x: x / jnp.where(x == x, 1, x), default=lambda x: x)
 
 
@@ -32,11 +32,12 @@ once.defjvps(lambda tangent, _, x: tangent)
 @jax.custom_jvp
 @jax.jit
 def together(tree: Tree) -> Tree:
-    """Float and Boolean arrays of one shape, computed in a single loop that shares their work.
+    """Return the tree, and make XLA compute its arrays in a single loop that shares their work.
 
-    On a CPU only a reduction can have several results, so each is taken as the larger of two
-    copies. On a GPU a barrier ends the loop here, before it outgrows the registers. Scalars among
-    the arrays are left as they are.
+    The arrays must be of floats or Booleans, and of one shape. Scalars are left as they are.
+
+    On a CPU only a reduction can have several results, so each array is taken as the larger of two
+    copies of itself. On a GPU a barrier ends the loop here, before it outgrows the registers.
     """
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf for leaf in leaves if jnp.ndim(leaf)]
@@ -55,7 +56,7 @@ def _together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tr
 
 
 def quotient(top: Array, bottom: Array) -> Array:
-    """top / bottom, at the end of a long calculation on columns.
+    """Return top / bottom, for a division that ends a long calculation on columns.
 
     XLA would put the calculation and the division into one loop, and let its result overwrite one
     of its inputs. With `xla_cpu_use_fusion_emitters` off, such a loop uses no vector lanes. So the
@@ -67,6 +68,7 @@ def quotient(top: Array, bottom: Array) -> Array:
 
 
 def _larger_of_two(leaves: list[Array]) -> list[Array]:
+    """Return the arrays unchanged, as the results of one reduction over two copies of each."""
     pairs = [jnp.broadcast_to(leaf, (2, *leaf.shape)) for leaf in leaves]
     least = [np.array(False if leaf.dtype == bool else -np.inf, leaf.dtype) for leaf in leaves]
     return lax.reduce(pairs, least, lambda a, b: list(map(lax.max, a, b)), (0,))

@@ -1,10 +1,17 @@
-"""A function between two points, from its Taylor series at both.
+"""Hermite's interpolation and quadrature: a function on a cell, from its series at both ends.
 
-With series of order p, one polynomial of degree 2p + 1 matches both. On [0, 1] it is
+With Taylor series of order p, one polynomial of degree 2p + 1 matches both. On [0, 1] it is
 
     Σₖ (x·(1 − x))ᵏ · (aₖ·(1 − x) + bₖ·x),   k = 0, …, p,
 
 and the sum up to any lower k is the polynomial of that order. So the last terms show the error.
+
+Hermite's rule is the integral of that polynomial: the trapezoid rule with corrections at the ends.
+Over a cell of width h, with the series f at its start and g at its end, it is
+
+    Σₖ wₖ·hᵏ⁺¹·fₖ − Σₖ wₖ·(−h)ᵏ⁺¹·gₖ,
+
+so each end adds a share that does not depend on the other.
 """
 
 import math
@@ -25,126 +32,159 @@ _SAFETY = 24
 """How much more slowly than the last two terms the following ones are assumed to shrink."""
 
 
-class Sum(NamedTuple):
-    """The integral of such polynomials over one cell after another.
+class HermiteIntegral(NamedTuple):
+    """A running integral by Hermite's rule over one cell after another, with its error.
 
-    Each end of a cell adds its own half, so no series has to be kept for the next cell. A cell's
-    error is taken to be what the order below would change.
+    A cell is opened with the integrand's series at its start, and closed with the series at its
+    end, so no series has to be kept in between. Widths may have either sign. A cell's error is
+    taken to be its difference from the rule of one order less.
     """
 
     value: Array
+    """The integral over the closed cells, plus the start's share of an open one."""
     error: Array
-    change: Array
-    """The first half of that change, in a cell that is not yet closed."""
-    tilt: Array | None = None
-    """Likewise of the last term's odd part, aₚ − bₚ, if the error is to take that in too.
+    """The sum of the estimated errors of the closed cells."""
+    even_part: Array
+    """The start's share of the open cell's difference from the rule of one order less. That
+    difference is a multiple of aₚ + bₚ, the even part of the polynomial's last term."""
+    odd_part: Array | None = None
+    """The start's share of the same multiple of aₚ − bₚ, or None to leave that out of the error.
 
-    The change comes from the even part alone, so it can pass through 0 where the error does not.
-    That matters if a single cell makes most of the error. The two parts hardly vanish together.
+    The even part can pass through 0 where the error does not, which matters if a single cell makes
+    most of the error. The two parts hardly vanish together, so the larger is a safer estimate.
     """
 
-    def leaving(self, series: Series, width: Array) -> "Sum":
-        """Open a cell at this end."""
-        tilt = None if self.tilt is None else _half_tilt(series, width)
-        return Sum(self.value + half(series, width), self.error, _half_change(series, width), tilt)
+    def open_cell(self, series: Series, width: Array) -> "HermiteIntegral":
+        """Begin a cell of this width, given the integrand's series at its start."""
+        return HermiteIntegral(
+            value=self.value + end_share(series, width),
+            error=self.error,
+            even_part=_even_share(series, width),
+            odd_part=None if self.odd_part is None else _odd_share(series, width),
+        )
 
-    def arriving(self, series: Series, width: Array) -> "Sum":
-        """Close the cell at this end."""
-        error = jnp.abs(self.change - _half_change(series, -width))
-        if self.tilt is not None:
-            error = jnp.maximum(error, jnp.abs(self.tilt + _half_tilt(series, -width)))
-        return self._replace(value=self.value - half(series, -width), error=self.error + error)
+    def close_cell(self, series: Series, width: Array) -> "HermiteIntegral":
+        """Finish the open cell of this width, given the integrand's series at its end."""
+        error = jnp.abs(self.even_part - _even_share(series, -width))
+        if self.odd_part is not None:
+            error = jnp.maximum(error, jnp.abs(self.odd_part + _odd_share(series, -width)))
+        return self._replace(value=self.value - end_share(series, -width), error=self.error + error)
 
-    def passing(self, series: Series, before: Array, after: Array) -> "Sum":
-        """Close one cell and open the next, with fewer products than the two would take."""
+    def pass_node(self, series: Series, before: Array, after: Array) -> "HermiteIntegral":
+        """Close a cell of width `before`, and open one of width `after` with the same series.
+
+        The weights of the two cells are merged first, which takes fewer products.
+        """
         order = len(series) - 1
         weights = map(sub, _weights(order, after), _weights(order, -before))
-        both = self.arriving(series, before).leaving(series, after)
-        return both._replace(value=self.value + _dot(weights, series))
+        passed = self.close_cell(series, before).open_cell(series, after)
+        return passed._replace(value=self.value + _dot(weights, series))
 
 
-def half(series: Series, width: Array) -> Array:
-    """One end's share of the integral from there over a width of either sign."""
+def end_share(series: Series, width: Array) -> Array:
+    """Return Σₖ wₖ·widthᵏ⁺¹·seriesₖ, one end's share of the integral from that end over `width`."""
     return _dot(_weights(len(series) - 1, width), series)
 
 
 def rule_error(order: int) -> float:
-    """The error over a cell of width 1, as a multiple of the derivative of order 2·order + 2."""
+    """Return the rule's error on a cell of width 1, as a multiple of derivative 2·order + 2."""
     return 1 / (math.comb(2 * order + 2, order + 1) * math.factorial(2 * order + 3))
 
 
-def _half_change(series: Series, width: Array) -> Array:
+def _even_share(series: Series, width: Array) -> Array:
+    """Return one end's share of the rule less the rule of one order less.
+
+    That difference is the integral of (x·(1 − x))ᵖ·(aₚ + bₚ)/2. Both rules have w₀ = 1/2.
+    """
     order = len(series) - 1
-    shares = [_weight(order, k) - _weight(order - 1, k) for k in range(order + 1)]
-    return _dot(_times_powers(shares, width)[1:], series[1:])
+    factors = [_weight(order, k) - _weight(order - 1, k) for k in range(order + 1)]
+    return _dot(_times_powers(factors, width)[1:], series[1:])
 
 
-def _half_tilt(series: Series, width: Array) -> Array:
-    """On the scale of the change, which is the integral of (x·(1 − x))ᵖ·(aₚ + bₚ)/2."""
+def _odd_share(series: Series, width: Array) -> Array:
+    """Return one end's share of the integral of (x·(1 − x))ᵖ·(aₚ − bₚ)/2."""
     order = len(series) - 1
     scale = 2 * (2 * order + 1) * math.comb(2 * order, order)
-    shares = [math.comb(2 * order - k, order) / scale for k in range(order + 1)]
-    return _dot(_times_powers(shares, width), series)
+    factors = [math.comb(2 * order - k, order) / scale for k in range(order + 1)]
+    return _dot(_times_powers(factors, width), series)
 
 
-def _weights(order: int, width: Array) -> Series:
+def _weight(order: int, k: int) -> float:
+    """Return wₖ, the weight of coefficient k at either end in the rule of this order."""
+    return math.comb(order + 1, k + 1) / math.comb(2 * order + 2, k + 1) / (k + 1)
+
+
+def _weights(order: int, width: Array) -> list[Array]:
+    """Return wₖ·widthᵏ⁺¹ for each k up to the order."""
     return _times_powers([_weight(order, k) for k in range(order + 1)], width)
 
 
-def _times_powers(shares: list[float], width: Array) -> Series:
-    return list(map(mul, shares, accumulate(repeat(width), mul)))
+def _times_powers(factors: list[float], width: Array) -> list[Array]:
+    """Return factors[k]·widthᵏ⁺¹ for each k."""
+    powers = accumulate(repeat(width), mul)
+    return list(map(mul, factors, powers))
 
 
 def _dot(weights: Iterable[Array], series: Series) -> Array:
     return reduce(add, map(mul, weights, series))
 
 
-def _weight(order: int, k: int) -> float:
-    """Of coefficient k at either end, in Hermite's rule of this order."""
-    return math.comb(order + 1, k + 1) / math.comb(2 * order + 2, k + 1) / (k + 1)
-
-
-class Cell(NamedTuple):
-    """The polynomial on [0, 1], for series of one length."""
+class HermitePolynomial(NamedTuple):
+    """The polynomial on [0, 1] that matches two series of the same order, one for each row."""
 
     left: Series
+    """The Taylor series at x = 0, with coefficients of shape (rows,)."""
     right: Series
+    """The Taylor series at x = 1, with coefficients of shape (rows,)."""
 
-    def at(self, weights: Array) -> Array:
-        """A line for each line of `weights_at`."""
-        ends = enumerate((*self.left, *self.right))
-        return reduce(add, (weights[:, k : k + 1] * end[None] for k, end in ends))
+    def at(self, basis: Array) -> Array:
+        """Return the values of shape (points, rows) at the points of a `basis_at`."""
+        coefficients = enumerate(self.left + self.right)
+        return reduce(add, (basis[:, k : k + 1] * value[None] for k, value in coefficients))
 
     def error(self) -> Array:
-        """The size of the first term left out, judged by the last two."""
-        order, (a, b) = len(self.left) - 1, self.terms()
-        before, last = (
-            jnp.maximum(jnp.abs(a[k]), jnp.abs(b[k])) / 4**k for k in (order - 1, order)
-        )
+        """Estimate the largest error on [0, 1] as the first term left out.
+
+        That term is extrapolated from the last two, and is never taken to exceed the last.
+        """
+        order = len(self.left) - 1
+        a, b = self.terms()
+
+        def size(k: int) -> Array:
+            return jnp.maximum(jnp.abs(a[k]), jnp.abs(b[k])) / 4**k  # since x·(1 − x) ≤ 1/4
+
+        before, last = size(order - 1), size(order)
         return _SAFETY * last * (last / (before + _SAFETY * last + tiny(last)))
 
-    def terms(self) -> tuple[Series, Series]:
-        """The aₖ and the bₖ."""
-        mirrored = [-each if k % 2 else each for k, each in enumerate(self.right)]
-        return _terms(self.left, mirrored), _terms(mirrored, self.left)
+    def terms(self) -> tuple[list[Array], list[Array]]:
+        """Return the aₖ and the bₖ of the formula in the module's docstring."""
+        mirrored = [-value if k % 2 else value for k, value in enumerate(self.right)]
+        return _terms_of_end(self.left, mirrored), _terms_of_end(mirrored, self.left)
 
 
-def weights_at(x: Array, order: int) -> Array:
-    """For each x, the weight of each coefficient at either end."""
+def basis_at(x: Array, order: int) -> Array:
+    """Return Hermite's basis polynomials at points in [0, 1], in the shape (points, 2·order + 2).
+
+    A column holds the weight of one Taylor coefficient: the left end's first, then the right end's.
+    """
+    # The polynomial is linear in the coefficients, so unit vectors in their place give the basis.
     units: Any = list(np.eye(2 * order + 2))
-    a, b = Cell(units[: order + 1], units[order + 1 :]).terms()
-    x, total = x[:, None], jnp.zeros((), x.dtype)
-    for near, far in np.stack([a, b], axis=1)[::-1, :, None].astype(x.dtype):
-        total = total * (x * (1 - x)) + near * (1 - x) + far * x
+    a, b = HermitePolynomial(units[: order + 1], units[order + 1 :]).terms()
+    x = x[:, None]
+    total = jnp.zeros((), x.dtype)
+    for k in reversed(range(order + 1)):
+        a_k, b_k = a[k][None].astype(x.dtype), b[k][None].astype(x.dtype)
+        total = total * (x * (1 - x)) + a_k * (1 - x) + b_k * x
     return total
 
 
-def _terms(near: Series, far: Series) -> Series:
-    """The aₖ, from series that each run from their own end into the cell."""
+def _terms_of_end(near: Series, far: Series) -> list[Array]:
+    """Return the aₖ of the `near` end. Each series runs from its own end into the cell."""
 
     def term(n: int) -> Array:
-        own = (math.comb(2 * n - 1 - k, n - 1) * near[k] for k in range(1, n + 1))
-        other = (-math.comb(2 * n - 1 - k, n) * far[k] for k in range(1, n))
-        return reduce(add, (*own, *other), math.comb(2 * n - 1, n) * (near[0] - far[0]))
+        from_values = math.comb(2 * n - 1, n) * (near[0] - far[0])
+        from_near = [math.comb(2 * n - 1 - k, n - 1) * near[k] for k in range(1, n + 1)]
+        from_far = [-math.comb(2 * n - 1 - k, n) * far[k] for k in range(1, n)]
+        return reduce(add, from_near + from_far, from_values)
 
     return [near[0], *map(term, range(1, len(near)))]

@@ -1,4 +1,4 @@
-"""Piecewise cubic interpolation, with other knots in each row."""
+"""Piecewise cubic interpolation of monotone functions, with separate knots for each row."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +8,10 @@ from jaxcontract.numerics.fusion import together
 
 
 def hermite_pieces(x: Array, y: Array, slope: Array) -> tuple[Array, ...]:
-    """The pieces through a monotone function's values and slopes at rising x.
+    """Fit cubic pieces to a monotone function's values and slopes at rising knots x.
 
-    The result is where each piece starts and its four coefficients, each of shape (rows, pieces).
+    The arguments have the shape (rows, knots). The five results have the shape (rows, knots − 1).
+    They are each piece's start, and its coefficients in powers 0 to 3 of the distance from there.
     """
     per_width = 1 / jnp.maximum(jnp.diff(x), eps(x))
     secant = jnp.diff(y) * per_width
@@ -25,10 +26,15 @@ def hermite_pieces(x: Array, y: Array, slope: Array) -> tuple[Array, ...]:
 
 
 def interpolate(pieces: tuple[Array, ...], x: Array) -> Array:
-    """Each row's interpolant at that row's points. A chain of selections vectorises; a search
-    and a gather do not."""
-    chosen, *later = zip(*(jnp.split(each, each.shape[1], axis=1) for each in pieces), strict=True)
+    """Evaluate each row's `hermite_pieces` at that row's points x, of shape (rows, points).
+
+    The first and the last piece extend beyond the knots.
+    """
+    columns = [jnp.split(array, array.shape[1], axis=1) for array in pieces]
+    chosen, *later = zip(*columns, strict=True)
+    # A chain of selections vectorises, whereas a search and a gather do not.
     for piece in later:
         is_past = x >= piece[0]
         chosen = tuple(jnp.where(is_past, new, old) for new, old in zip(piece, chosen, strict=True))
-    return polynomial(chosen[1:], x - chosen[0])
+    start, *coefficients = chosen
+    return polynomial(coefficients, x - start)

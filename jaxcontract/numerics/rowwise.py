@@ -1,4 +1,11 @@
-"""Derivatives and `vmap` for a function whose rows are independent of each other."""
+"""Derivatives and `vmap` for a function whose rows are independent of each other.
+
+If each row of a result depends only on the same row of the arguments, the Jacobian in any one
+argument is diagonal. One forward pass with a tangent of ones then gives all of it. `rowwise`
+computes these slopes along with the value, and tells JAX that the tangent is Σ slope·change.
+Reverse mode has only that sum to transpose. So no loop is stored, reversed or compiled twice, and
+loops may end when they like.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,112 +19,126 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcontract.numerics.pytree import PyTree, Structure
+from jaxcontract.numerics.pytree import PyTree, Structure, Tree
 
-Tree = TypeVar("Tree")
-Value = TypeVar("Value")
+OutTree = TypeVar("OutTree")
+"""The pytree that a function returns, beside the `Tree` that it takes."""
 
 
-def rowwise(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
-    """`function`, with derivatives of any order in either mode, and with `vmap` adding rows.
+def rowwise(function: Callable[[Tree], OutTree]) -> Callable[[Tree], OutTree]:
+    """Give a function derivatives of any order in either mode, and a `vmap` that adds rows.
 
-    Each element of a result must depend on just one element of each argument: the one with the
-    same leading indices, and none if it has more axes. Then one forward pass for each argument that
-    varies gives the whole Jacobian. So no loop is stored, reversed or compiled twice, and loops may
-    end when they like.
+    The function takes one pytree and returns one, with the rows on the first axis of every array.
+    Each element of a result may depend on just one element of each argument: the one with the same
+    leading indices. It must not depend on an argument that has more axes than it has.
     """
     function = _traced_once(function)
     batched = custom_vmap(function)
     wrapped = jax.custom_jvp(lambda tree: batched(tree))
 
     @batched.def_vmap
-    def as_more_rows(size: int, is_mapped: list[Tree], tree: Tree) -> tuple[Value, PyTree]:
+    def as_more_rows(size: int, is_mapped: list[Tree], tree: Tree) -> tuple[OutTree, PyTree]:
         def merge(leaf: Array, has_axis: bool) -> Array:
             whole = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
             return whole.reshape(size * whole.shape[1], *whole.shape[2:])
 
-        first, has_axis = jax.tree.leaves(tree)[0], jax.tree.leaves(is_mapped)[0]
-        rows, value = first.shape[int(has_axis)], wrapped(jax.tree.map(merge, tree, *is_mapped))
+        row_axis = 1 if jax.tree.leaves(is_mapped)[0] else 0
+        rows = jax.tree.leaves(tree)[0].shape[row_axis]
+        value = wrapped(jax.tree.map(merge, tree, *is_mapped))
         value = jax.tree.map(lambda leaf: leaf.reshape(size, rows, *leaf.shape[1:]), value)
         return value, jax.tree.map(lambda _: True, value)
 
-    def with_tangent(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Value, Value]:
-        places, changes = varying(*tangents)
-        value, slopes = rowwise(lambda tree: _with_slopes(function, tree, places))(*primals)
+    def with_tangent(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[OutTree, OutTree]:
+        indices, changes = varying_leaves(*tangents)
+        # The slopes are a function of rows in turn, which gives higher derivatives.
+        value, slopes = rowwise(lambda tree: _value_and_slopes(function, tree, indices))(*primals)
 
-        def total(result: Array, by_argument: tuple[Array, ...] | None) -> Array | np.ndarray:
-            if by_argument is None:
+        def tangent_of(result: Array, slopes: tuple[Array, ...] | None) -> Array | np.ndarray:
+            if slopes is None:
                 return np.zeros(result.shape, jax.dtypes.float0)
-            pairs = zip(by_argument, changes, strict=True)
-            parts = (slope * _expanded(by, result) for slope, by in pairs if by.ndim <= result.ndim)
-            return sum(parts, jnp.zeros_like(result))
+            tangent = jnp.zeros_like(result)
+            for slope, change in zip(slopes, changes, strict=True):
+                new_axes = result.ndim - change.ndim
+                if new_axes >= 0:
+                    tangent += slope * change.reshape(change.shape + (1,) * new_axes)
+            return tangent
 
-        return value, jax.tree.map(total, value, slopes)
+        return value, jax.tree.map(tangent_of, value, slopes)
 
     wrapped.defjvp(with_tangent, symbolic_zeros=True)
     return wrapped
 
 
-def varying(tangent: PyTree) -> tuple[list[int], list[Array]]:
-    """The places of the leaves that have a tangent, and those tangents."""
+def varying_leaves(tangent: PyTree) -> tuple[list[int], list[Array]]:
+    """Return the indices of a tangent's leaves that are no symbolic zeros, and those leaves."""
     leaves = jax.tree.leaves(tangent)
-    places = [at for at, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
-    return places, [leaves[at] for at in places]
+    indices = [index for index, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
+    return indices, [leaves[index] for index in indices]
 
 
-def split(tree: Tree, places: list[int]) -> tuple[Callable[[list[Array]], Tree], list[Array]]:
-    """The tree as a function of the leaves at these places, and those leaves."""
+def as_function_of_leaves(
+    tree: Tree, indices: list[int]
+) -> tuple[Callable[[list[Array]], Tree], list[Array]]:
+    """Return a function that rebuilds the tree with new leaves at these indices, and the old ones.
+
+    Differentiating through that function spends no work on the leaves that do not vary.
+    """
     leaves, structure = jax.tree.flatten(tree)
 
-    def rebuilt(points: list[Array]) -> Tree:
-        chosen = dict(zip(places, points, strict=True))
-        return jax.tree.unflatten(structure, [chosen.get(*each) for each in enumerate(leaves)])
+    def rebuild(new_leaves: list[Array]) -> Tree:
+        replaced = dict(zip(indices, new_leaves, strict=True))
+        all_leaves = [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, all_leaves)
 
-    return rebuilt, [leaves[at] for at in places]
+    return rebuild, [leaves[index] for index in indices]
 
 
-def _with_slopes(
-    function: Callable[[PyTree], PyTree], tree: PyTree, places: list[int]
+def _value_and_slopes(
+    function: Callable[[PyTree], PyTree], tree: PyTree, indices: list[int]
 ) -> tuple[PyTree, PyTree]:
-    """The value, and for each of its float arrays the slope along each of these leaves."""
-    rebuilt, points = split(tree, places)
+    """Return the function's value, and its slopes in the tree's leaves at these indices.
 
-    def along(units: list[Array]) -> tuple[PyTree, PyTree]:
-        value, slope = jax.jvp(lambda points: function(rebuilt(points)), (points,), (units,))
+    The slopes are laid out like the value. Each array of floats has a tuple with one slope for each
+    index, and any other array has None.
+    """
+    rebuild, leaves = as_function_of_leaves(tree, indices)
+
+    def along(direction: list[Array]) -> tuple[PyTree, PyTree]:
+        value, slope = jax.jvp(lambda leaves: function(rebuild(leaves)), (leaves,), (direction,))
         return value, jax.tree.map(lambda a: None if a.dtype == jax.dtypes.float0 else a, slope)
 
-    if len(points) == 1:
-        value, slope = along([jnp.ones_like(*points)])
-        return value, jax.tree.map(lambda each: (each,), slope)
-    units = [
-        jnp.stack([jnp.full_like(point, share) for share in shares])
-        for point, shares in zip(points, np.eye(len(points)), strict=True)
+    if len(leaves) == 1:
+        value, slope = along([jnp.ones_like(leaves[0])])
+        return value, jax.tree.map(lambda array: (array,), slope)
+    # Direction k is 1 throughout leaf k, and 0 in the other leaves.
+    directions = [
+        jnp.stack([jnp.full_like(leaf, entry) for entry in unit_vector])
+        for leaf, unit_vector in zip(leaves, np.eye(len(leaves)), strict=True)
     ]
-    value, slopes = jax.vmap(_traced_once(along), out_axes=(None, 0))(units)
-    return value, jax.tree.map(tuple, slopes)  # apart again, so that these too have rows
+    value, slopes = jax.vmap(_traced_once(along), out_axes=(None, 0))(directions)
+    return value, jax.tree.map(tuple, slopes)  # unstacked, so that the rows are the first axis
 
 
-def _expanded(change: Array, like: Array) -> Array:
-    return change.reshape(change.shape + (1,) * (like.ndim - change.ndim))
+def _traced_once(function: Callable[[Tree], OutTree]) -> Callable[[Tree], OutTree]:
+    """Wrap a function so that its Python runs once for each set of shapes, and is then replayed.
 
-
-def _traced_once(function: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
-    """`jit` would run the function's Python again inside each transformation."""
+    `jit` would run the Python again inside each transformation.
+    """
 
     @cache
     def program(
         structure: Structure, *shapes: jax.ShapeDtypeStruct
     ) -> tuple[Callable[..., list[Array]], Structure]:
-        # Derivative rules run with the mesh set, and reuse only what was traced likewise.
+        # Derivative rules run with the mesh set, and reuse only what was traced with it set too.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             tree = structure.unflatten(shapes)
             jaxpr, results = jax.make_jaxpr(function, return_shape=True)(tree)
         return jaxpr_as_fun(jaxpr), jax.tree.structure(results)
 
-    def run(tree: Tree) -> Value:
+    def run(tree: Tree) -> OutTree:
         leaves, structure = jax.tree.flatten(tree)
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        flat, results = program(structure, *shapes)
-        return results.unflatten(flat(*leaves))
+        flat_function, result_structure = program(structure, *shapes)
+        return result_structure.unflatten(flat_function(*leaves))
 
     return run

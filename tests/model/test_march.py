@@ -20,6 +20,8 @@ MENUS = Options(menus=True)
 
 
 def marched(table, cells, options=MENUS):
+    """Solve a table by a single march over this many cells, with no later pass to mend it."""
+
     def one_march(*kind):
         return [each._replace(attempts=cells) for each in agreement.marches(*kind)[:1]]
 
@@ -28,6 +30,7 @@ def marched(table, cells, options=MENUS):
 
 @pytest.fixture(scope="module")
 def wide():
+    """A table of widely spread contracts, and the general solver's answers to it."""
     table = agreement.wide_contracts(500, seed=1)
     return table, agreement.solved(table, MENUS, general_only)
 
@@ -42,9 +45,11 @@ def test_sweeps_agree_with_the_general_solver(menus):
 
 @pytest.mark.parametrize("cells", [28, 33, 64, 160])
 def test_no_march_vouches_for_a_wrong_row(wide, cells):
-    (table, truth), found = wide, marched(wide[0], cells)
+    table, truth = wide
+    found = marched(table, cells)
     by_spectrum, by_money = agreement.gaps(table, found, truth)
-    is_ok, is_doubted = (found["status"] == each for each in (jc.Status.OK, jc.Status.INACCURATE))
+    is_ok = found["status"] == jc.Status.OK
+    is_doubted = found["status"] == jc.Status.INACCURATE
     assert is_ok.mean() > 0.3 and np.maximum(by_spectrum, by_money)[is_ok].max() <= 1
     assert (by_spectrum[is_doubted] > 1).any()  # so the estimate had something to catch
     allowed = (found["error_estimate"] + truth["error_estimate"]) / 1e-7

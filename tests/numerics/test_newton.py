@@ -1,3 +1,5 @@
+"""Roots from any start, the marks of those not found, and implicit derivatives."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

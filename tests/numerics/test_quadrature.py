@@ -1,3 +1,5 @@
+"""Integrals against their closed forms, and error estimates against the true errors."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,11 +37,9 @@ def test_panels_are_honest_and_adapt(function, primitive):
 
 
 def test_a_short_interval_far_below_a_peak_keeps_its_digits():
-    peak, start, end = (
-        np.array([[value], [other]]) for value, other in ((1e12, 1.0), (0, 0), (1, 1))
-    )
+    peak, start, end = np.array([[1e12], [1.0]]), np.zeros((2, 1)), np.ones((2, 1))
     found = integrate_below(
-        lambda x, z: [x, jnp.sqrt(z)], peak, 1.0 * start, 1.0 * end, allowed=[1, 1], attempts=1
+        lambda x, z: [x, jnp.sqrt(z)], peak, start, end, allowed=[1, 1], attempts=1
     )
     np.testing.assert_allclose(np.hstack(found.totals), [[0.5, 1e6], [0.5, 2 / 3]], rtol=1e-12)
 

@@ -20,10 +20,10 @@ def test_arithmetic_against_mpmath():
         (taylor.derivative(sine), mpmath.cos),
         (taylor.antiderivative(-jnp.cos(jnp.array([0.3])), sine), lambda x: -mpmath.cos(x)),
         (
-            taylor.growing(jnp.exp(sine[0]), taylor.derivative(sine), 6),
+            taylor.solve_linear_ode(jnp.exp(sine[0]), taylor.derivative(sine), 6),
             lambda x: mpmath.e ** mpmath.sin(x),
         ),
-        (taylor.growing(exp[0] - 2, [1], 6, source=2), lambda x: mpmath.exp(x) - 2),
+        (taylor.solve_linear_ode(exp[0] - 2, [1], 6, source=2), lambda x: mpmath.exp(x) - 2),
     ):
         np.testing.assert_allclose(found, series(function, 0.3, len(found) - 1), atol=1e-14)
 
@@ -35,10 +35,13 @@ def test_two_series_give_a_polynomial_of_twice_their_order(order):
         np.linspace(0, 1, 9),
     )
     left, right, far = (series(curve, at, order) for at in (0.0, 1.0, 1.5))
-    values = hermite.Cell(left, right).at(hermite.weights_at(jnp.array(x), order))
+    values = hermite.HermitePolynomial(left, right).at(hermite.basis_at(jnp.array(x), order))
     np.testing.assert_allclose(values[:, 0], curve(x), atol=1e-11)
     total = (
-        hermite.Sum(0.0, 0.0, 0.0).leaving(left, 1.0).passing(right, 1.0, 0.5).arriving(far, 0.5)
+        hermite.HermiteIntegral(0.0, 0.0, 0.0)
+        .open_cell(left, 1.0)
+        .pass_node(right, 1.0, 0.5)
+        .close_cell(far, 0.5)
     )
     assert total.value[0] == pytest.approx(curve.integ()(1.5), rel=1e-11)
 
@@ -46,10 +49,10 @@ def test_two_series_give_a_polynomial_of_twice_their_order(order):
 @pytest.mark.parametrize("pole", [-1.0, -2.0, 2.5, 4.0])
 def test_estimates_bound_the_error_near_a_pole(pole):
     x, ends = np.linspace(0, 1, 33), [series(lambda x: 1 / (x - pole), at, 5) for at in (0, 1)]
-    cell = hermite.Cell(*ends)
-    error = np.abs(cell.at(hermite.weights_at(jnp.array(x), 5))[:, 0] - 1 / (x - pole)).max()
+    cell = hermite.HermitePolynomial(*ends)
+    error = np.abs(cell.at(hermite.basis_at(jnp.array(x), 5))[:, 0] - 1 / (x - pole)).max()
     assert error < cell.error()[0] < 100 * error
-    total = hermite.Sum(0.0, 0.0, 0.0).leaving(ends[0], 1.0).arriving(ends[1], 1.0)
+    total = hermite.HermiteIntegral(0.0, 0.0, 0.0).open_cell(ends[0], 1.0).close_cell(ends[1], 1.0)
     assert 0 < abs(total.value[0] - np.log(1 - 1 / pole)) < total.error[0]
 
 

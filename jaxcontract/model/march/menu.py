@@ -1,97 +1,166 @@
-"""The menu's even types, filled in between the nodes as the march passes them."""
+"""The menu of a march: the reservations and fees of evenly spaced types.
+
+A menu's types need not be nodes. At each node the march forms the Taylor series of the margin and
+of the fee, `MenuSeries`. Hermite's polynomial through the series of two neighbouring nodes then
+gives the types in the cell between them, which `MenuGrid` writes into `MenuTables`.
+
+The fee is P = V − U. A margin adds b·L − p·z to V, where p is the price of an unused unit. It adds
+R(cutoff) − R(ξ) to U, where R(ξ) is the integral of entry + b·G from ξ up to the highest type.
+R(cutoff) is known only when the march has ended. So the tables hold b·L − p·z + R(ξ), and
+`whole_menu` adds the rest.
+"""
 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.model.march.course import Course
-from jaxcontract.model.march.node import ORDER, Node
+from jaxcontract.model.march.node import ORDER, MarchConstants, NodeSeries
+from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics import taylor
-from jaxcontract.numerics.hermite import Cell, Sum, weights_at
+from jaxcontract.numerics.hermite import HermiteIntegral, HermitePolynomial, basis_at
 from jaxcontract.numerics.pytree import Flag
 from jaxcontract.numerics.taylor import Series
 
 LEAST_CELLS = 28
-"""A menu's march has at least this many, which bounds the types in one."""
-
-Tables = tuple[Array, ...]
-"""The margin and the fee of a `NodeItem`, with a `Grid`'s lines and a column for each row."""
+"""The fewest cells that a march with a menu may have. This bounds the number of types in a cell."""
 
 
-class NodeItem(NamedTuple):
-    """What a margin adds to the item of a node's type, in powers of depth."""
+class MenuSeries(NamedTuple):
+    """What a margin adds to the item of a node's type, in powers of the step in depth."""
 
     margin: Series
+    """The margin z."""
     fee: Series
-    """Its value to the device, plus the rent from this type up to the highest."""
-    rent: Sum
-    """That rent, with the next cell opened."""
-    errors: tuple[Array, ...]
-    """The largest between any two nodes so far, of the margin and of the fee."""
+    """b·L − p·z + R, the part of the fee that depends on the margin."""
+    rent: HermiteIntegral
+    """R, the rent that margins cause from this type up to the highest, with the next cell open."""
+    margin_error: Array
+    """The largest estimated error of an interpolated margin, in any cell so far."""
+    fee_error: Array
+    """The largest estimated error of an interpolated fee, in any cell so far."""
 
     @classmethod
     def blank(cls, zero: Array) -> Self:
-        return cls([zero] * (ORDER + 1), [zero] * ORDER, Sum(zero, zero, zero), (zero, zero))
+        """Return the zeros that stand before the first node. `zero` has the shape (rows,)."""
+        rent = HermiteIntegral(zero, zero, zero)
+        return cls([zero] * (ORDER + 1), [zero] * ORDER, rent, zero, zero)
 
-    def following(
-        self, course: Course, node: Node, before: Array, after: Array, is_on_grid: Flag
-    ) -> "NodeItem":
-        """At the next node, given the steps to it and from it."""
-        slope = [course.cell * each for each in node.rent_slope]
-        rent = self.rent.arriving(slope, before)
-        rents = taylor.antiderivative(rent.value, slope[:-1])
+    def at_next_node(
+        self,
+        constants: MarchConstants,
+        series: NodeSeries,
+        step_before: Array,
+        step_after: Array,
+        is_on_grid: Flag,
+    ) -> "MenuSeries":
+        """Return the record for the next node, given its `series` and the steps to and from it.
+
+        `is_on_grid` is false for rows that have left the even nodes to close in on their cutoff.
+        """
+        rent_slope = [constants.cell_width * term for term in series.rent_slope]
+        rent = self.rent.close_cell(rent_slope, step_before)
+        rent_series = taylor.antiderivative(rent.value, rent_slope[:-1])
         fee = [
-            course.rents.b * served - course.price_per_margin * margin + paid
-            for served, margin, paid in zip(node.served, node.margin[:-1], rents, strict=True)
+            constants.rents.b * served - constants.unused_price * margin + rent_term
+            for served, margin, rent_term in zip(
+                series.served, series.margin[:-1], rent_series, strict=True
+            )
         ]
-        item = NodeItem(node.margin, fee, rent.leaving(slope, after), self.errors)
-        errors = (
-            jnp.where(is_on_grid & (before == 1), each.error(), 0) for each in self.cells_to(item)
+
+        def error_in_cell(upper: Series, lower: Series) -> Array:
+            is_whole_cell = is_on_grid & (step_before == 1)
+            return jnp.where(is_whole_cell, HermitePolynomial(upper, lower).error(), 0)
+
+        return MenuSeries(
+            margin=series.margin,
+            fee=fee,
+            rent=rent.open_cell(rent_slope, step_after),
+            margin_error=jnp.maximum(self.margin_error, error_in_cell(self.margin, series.margin)),
+            fee_error=jnp.maximum(self.fee_error, error_in_cell(self.fee, fee)),
         )
-        return item._replace(errors=tuple(map(jnp.maximum, self.errors, errors)))
-
-    def cells_to(self, following: "NodeItem") -> tuple[Cell, Cell]:
-        return Cell(self.margin, following.margin), Cell(self.fee, following.fee)
 
 
-class Grid(NamedTuple):
-    """Where a menu's types lie among the cells. It is the same for every row.
+class MenuTables(NamedTuple):
+    """The values of `MenuSeries` at a menu's types, each of shape (lines, rows).
 
-    There is a line for each type from the highest down, and spare lines for one cell more.
+    There is a line for each type from the highest down, and then spare lines for one more cell.
     """
 
+    margin: Array
+    """The margin z."""
+    fee: Array
+    """b·L − p·z + R, the part of the fee that depends on the margin."""
+
+
+class MenuGrid(NamedTuple):
+    """Where the lines of `MenuTables` lie among the cells, which is the same for every row."""
+
     types: int
+    """The number of types in the menu."""
     cells: Array
-    weights: tuple[Array, ...]
-    """Of each line within its cell, for the series of `NodeItem.margin` and of `NodeItem.fee`."""
+    """The number of cells, as an integer."""
+    margin_basis: Array
+    """Hermite's basis for the margin's series, at each line's position within its cell."""
+    fee_basis: Array
+    """Hermite's basis for the fee's series, at each line's position within its cell."""
 
     @classmethod
     def of(cls, types: int, cells: Array) -> Self:
-        gaps, count = types - 1, cells.astype(jnp.int32)
-        lines = jnp.arange(types + gaps // LEAST_CELLS + 1, dtype=jnp.int32)
-        depths = lines * count  # times `gaps`
-        places = (depths - gaps * jnp.minimum(depths // gaps, count - 1)).astype(cells.dtype) / gaps
-        return cls(types, count, tuple(weights_at(places, order) for order in (ORDER, ORDER - 1)))
+        """Place this many evenly spaced types among `cells`, a float of the march's precision."""
+        gaps = types - 1
+        cell_count = cells.astype(jnp.int32)
+        most_types_in_cell = gaps // LEAST_CELLS + 1
+        # Line j lies at the depth j·cells/gaps. Integers find its cell without rounding.
+        depth_times_gaps = jnp.arange(types + most_types_in_cell, dtype=jnp.int32) * cell_count
+        cell = jnp.minimum(depth_times_gaps // gaps, cell_count - 1)
+        position = (depth_times_gaps - gaps * cell).astype(cells.dtype) / gaps
+        return cls(types, cell_count, basis_at(position, ORDER), basis_at(position, ORDER - 1))
 
-    def blank(self, zero: Array) -> Tables:
-        return tuple(jnp.zeros((len(each), len(zero)), zero.dtype) for each in self.weights)
+    def blank_tables(self, zero: Array) -> MenuTables:
+        """Return tables of zeros, for the rows and the precision of `zero`."""
+        shape = len(self.margin_basis), len(zero)
+        return MenuTables(jnp.zeros(shape, zero.dtype), jnp.zeros(shape, zero.dtype))
 
-    def extended(self, tables: Tables, node: Array, cells: tuple[Cell, ...]) -> Tables:
-        """With the cell above a node.
+    def fill_cell(
+        self, tables: MenuTables, node: Array, upper: MenuSeries, lower: MenuSeries
+    ) -> MenuTables:
+        """Write the types in the cell that ends at node number `node`, from the series at its ends.
 
-        Lines past the cell are written again at the next node. Rows that have left the grid write
-        only over types below their cutoff.
+        A fixed number of lines is written, as many as a cell can hold. Those beyond this cell are
+        written again at the next node. Rows that have left the even nodes write nonsense, but only
+        over types below their cutoff.
         """
-        first = -(-jnp.maximum(node - 1, 0) * (self.types - 1) // self.cells)
+        cell = jnp.maximum(node - 1, 0)
+        first_line = -(-cell * (self.types - 1) // self.cells)  # rounded up
 
-        def extend(table: Array, weights: Array, cell: Cell) -> Array:
-            values = cell.at(lax.dynamic_slice_in_dim(weights, first, len(weights) - self.types))
-            return lax.dynamic_update_slice_in_dim(table, values, first, 0)
+        def fill(table: Array, basis: Array, polynomial: HermitePolynomial) -> Array:
+            cell_basis = lax.dynamic_slice_in_dim(basis, first_line, len(basis) - self.types)
+            return lax.dynamic_update_slice_in_dim(table, polynomial.at(cell_basis), first_line, 0)
 
-        return tuple(map(extend, tables, self.weights, cells))
+        return MenuTables(
+            fill(tables.margin, self.margin_basis, HermitePolynomial(upper.margin, lower.margin)),
+            fill(tables.fee, self.fee_basis, HermitePolynomial(upper.fee, lower.fee)),
+        )
 
 
-def by_type(table: Array, types: int) -> Array:
-    """With a row for each market, and the lowest type first."""
-    return table[types - 1 :: -1].T
+def whole_menu(
+    constants: MarchConstants,
+    db_bears_risk: Flag,
+    xi: Array,
+    cutoff: Array,
+    tables: MenuTables,
+    total_rent: Array,
+) -> tuple[Array, Array]:
+    """Return K and P for the rising types `xi`, all of shape (rows, types), from finished tables.
+
+    `cutoff` is the lowest type with a margin, and `total_rent` is R there. Both are columns.
+    """
+    market, rents = constants.problem.market, constants.rents
+    margin, margin_fee = (table[xi.shape[1] - 1 :: -1].T for table in tables)
+    has_margin = (xi >= cutoff) & rents.is_open
+    value_without_margin = device_value(market, db_bears_risk, Usage(xi, 0.0, xi))
+    profit_without_margin = market.min_profit + rents.base * (xi - market.scheduled.low)
+    fee_without_margin = value_without_margin - profit_without_margin
+    reservation = xi + jnp.where(has_margin, jnp.maximum(margin, 0), 0)
+    return reservation, fee_without_margin + jnp.where(has_margin, margin_fee - total_rent, 0)
