@@ -1,7 +1,7 @@
 """Numerical tools that know no economics.
 
 - Special functions: `elementary`, `normal` and `gamma`.
-- Roots, integrals and series: `newton`, `quadrature`, `interpolation`, `taylor` and `hermite`.
+- Roots, integrals and series: `newton`, `quadrature`, `taylor` and `hermite`.
 - Working with JAX: `pytree` for records, `control` for control flow, `fusion` for the speed of
   compiled loops, and `rowwise` and `undefined` for derivatives.
 

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree
 
 _FEW_ROWS = 8
+"""The most rows that `has_few_rows` counts as few."""
 
 
 def has_few_rows(array: Array) -> bool:
@@ -26,7 +27,7 @@ def anywhere(mask: Array) -> Array:
     """Return whether any element of the mask is true, as one flag for a whole `vmap` too.
 
     With a flag for each member of its batch, `vmap` would run both sides of a branch, and mask a
-    loop's whole state. So use this only where extra work cannot change a member's answer.
+    loop's whole state. So use `anywhere` only where extra work cannot change a member's answer.
     """
     return mask.any()
 

@@ -71,10 +71,7 @@ def fast_exp(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=_exp_from_bits, default=jnp.exp)
 
 
-@fast_exp.defjvp
-def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = fast_exp(*primals)
-    return value, value * tangents[0]
+fast_exp.defjvps(lambda tangent, value, x: value * tangent)
 
 
 def _exp_from_bits(x: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, special
 
-from jaxcontract.numerics import elementary, fusion, interpolation, normal, quadrature
+from jaxcontract.numerics import elementary, fusion, hermite, normal, quadrature
 from jaxcontract.numerics.control import anywhere, map_blocks
 from jaxcontract.numerics.elementary import fast_log, log_ratio, nan_with
 from jaxcontract.numerics.fusion import once, together
@@ -62,9 +62,9 @@ def test_mills_ratio(dtype, tolerance):
 
 def test_interpolation_by_selection():
     knots, x = np.sort(RNG.uniform(0, 2, 8)), np.linspace(0, 2, 40)
-    pieces = interpolation.hermite_pieces(knots[None], np.exp(knots)[None], np.exp(knots)[None])
+    pieces = hermite.hermite_pieces(knots[None], np.exp(knots)[None], np.exp(knots)[None])
     expected = interpolate.CubicHermiteSpline(knots, np.exp(knots), np.exp(knots))(x)
-    np.testing.assert_allclose(jax.jit(interpolation.interpolate)(pieces, x[None])[0], expected)
+    np.testing.assert_allclose(jax.jit(hermite.interpolate)(pieces, x[None])[0], expected)
 
 
 def test_blocks_cover_every_row_once():

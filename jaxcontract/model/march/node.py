@@ -7,7 +7,8 @@ Each stage makes a record for the next:
 and `predict` makes the `Prediction` of the next node. `MarchConstants` holds what no stage changes.
 
 The *surplus* is the left side of the first-order condition, 1 − γ − G = A·g. The law's `growth` is
-z_uu/z_u, which is 0 where u is linear in z, and 1 where u is log z.
+z_uu/z_u, which is 0 where u is linear in z, and 1 where u is log z. A constant whose name ends in
+`noise` is an error that is known before the march begins.
 """
 
 import math
@@ -75,7 +76,7 @@ class MarchConstants(NamedTuple):
     """What stays the same from node to node, worked out once for each row."""
 
     problem: Problem
-    """The markets, with their bursty law and centralized margin."""
+    """The markets, with their bursty law, and with their centralized margin as `top`."""
     rents: Rents
     """The rates at which the device's profit U rises with its type."""
     cells: Array
@@ -152,7 +153,7 @@ class Prediction(NamedTuple):
     """The next node and the guess of its root, as seen from the node before.
 
     Hermite's rule takes a share of a cell's integral from each end. The two integrals here have the
-    share of the node before, and `evaluate` adds the other.
+    share of the node before, and `evaluate` adds the share of the next node.
     """
 
     depth: Array
@@ -164,9 +165,9 @@ class Prediction(NamedTuple):
     u_step: Array
     """The step in u from the previous guess to this one."""
     type_sf: Array
-    """The unfinished integral that becomes `NodeGuess.type_sf`."""
+    """The unfinished integral of f from the highest type, which becomes `NodeGuess.type_sf`."""
     cdf_change: HermiteIntegral
-    """The unfinished integral that becomes `NodeGuess.cdf_change`."""
+    """The unfinished integral of G_u from the first root, which becomes `NodeGuess.cdf_change`."""
 
 
 class NodeGuess(NamedTuple):
@@ -221,36 +222,7 @@ class NodeSeries(NamedTuple):
     type_pdf: Series
     """f over its highest value."""
     type_sf: Series
-    """The integral of `type_pdf` over depth from the highest type."""
-
-
-def predict_top(constants: MarchConstants, depth: Array) -> Prediction:
-    """Return the prediction for the highest type, whose root is the centralized margin.
-
-    `depth` is 0, either for each row or as a scalar. The cell before this node is empty.
-    """
-    zero = jnp.zeros_like(constants.cell_width)
-    cdf_change = HermiteIntegral(zero, constants.top_cdf_noise, zero)
-    top_u = constants.problem.top.u
-    return Prediction(depth, top_u, step=depth, u_step=zero, type_sf=zero, cdf_change=cdf_change)
-
-
-def predict(constants: MarchConstants, guess: NodeGuess, step: Array, next_u: Array) -> Prediction:
-    """Leave a node by `step` for the guess `next_u`, and begin to integrate f and G_u on the way.
-
-    G is integrated from guess to guess, not from root to root, since the law was evaluated there.
-    """
-    cdf_slope = _cdf_slope_series(guess.density, constants.problem.law.growth, ORDER)
-    type_pdf = _type_pdf_series(constants, guess.depth, guess.type_pdf)
-    u_step = next_u - guess.u
-    return Prediction(
-        depth=guess.depth + step,
-        u=next_u,
-        step=step,
-        u_step=u_step,
-        type_sf=guess.type_sf + end_share(type_pdf, step),
-        cdf_change=guess.cdf_change.open_cell(cdf_slope, u_step),
-    )
+    """The integral of `type_pdf` over depth from the highest type, which is a multiple of 1 − F."""
 
 
 def evaluate(constants: MarchConstants, prediction: Prediction) -> NodeGuess:
@@ -393,6 +365,24 @@ def _root_series(
         taylor.antiderivative(root.u, u_slope),
         [density.margin, *(density.dz_du * term for term in move)],
         taylor.antiderivative(cdf, taylor.product(cdf_slope, u_slope)),
+    )
+
+
+def predict(constants: MarchConstants, guess: NodeGuess, step: Array, next_u: Array) -> Prediction:
+    """Leave a node by `step` for the guess `next_u`, and begin to integrate f and G_u on the way.
+
+    G is integrated from guess to guess, not from root to root, since the law was evaluated there.
+    """
+    cdf_slope = _cdf_slope_series(guess.density, constants.problem.law.growth, ORDER)
+    type_pdf = _type_pdf_series(constants, guess.depth, guess.type_pdf)
+    u_step = next_u - guess.u
+    return Prediction(
+        depth=guess.depth + step,
+        u=next_u,
+        step=step,
+        u_step=u_step,
+        type_sf=guess.type_sf + end_share(type_pdf, step),
+        cdf_change=guess.cdf_change.open_cell(cdf_slope, u_step),
     )
 
 

@@ -8,12 +8,23 @@ type ξ is a root of the first-order condition
 At the highest type A = 0, so the root is the centralized margin, which is known. The march follows
 that root downwards over *nodes*, which cut the types into *cells* of one width h. The *depth* t
 counts cells from the top, so ξ = high − h·t, and a prime is a derivative in t. The unknown is the
-coordinate u in which the bursty law is smooth, such as log z. Differentiating (1) removes G:
+coordinate u in which the bursty law is smooth, such as log z, and a subscript u is a derivative in
+u. Differentiating (1) in t removes G:
 
     u′·(z_u + A·(log g)_u) = −A′,        A′ = h·b/s − A·(log f)′.                              (2)
 
 For normal scheduled demand (log f)′ is linear in t, and for the bursty laws that march, z_u and
 (log g)_u are linear in z. So (2) gives each Taylor coefficient of A and u from the lower ones.
+
+Margins fall with the type. They may *fade*, which is to stay positive down to the lowest type. Or
+they may end at a *cutoff*, where K jumps or has a kink. `Rents` says which to expect. It also has
+the slope of the device's profit U in ξ, which is `base` at every type, plus `entry` + b·G(z) at a
+type with a margin. The march returns the expectations
+
+    E z = ∫ f·z dξ,     E L = ∫ f·L(z) dξ,     E rent = ∫ (1 − F)·(entry + b·G(z)) dξ          (3)
+
+over the types with a margin, where the *rent* is the part of U that margins cause. All expected
+profits follow from these three.
 
 One step of the loop, `_visit_node`, starts at a node with a guess of its root:
 
@@ -23,12 +34,13 @@ One step of the loop, `_visit_node`, starts at a node with a guess of its root:
 3. Expand the root, and with it z, L and the slope of the rent, in Taylor series in t by (2).
 4. Choose the step to the next node. It is one cell, until the march reaches the lowest type or
    passes the cutoff at which margins end. Halley's steps then close in on that cutoff.
-5. Accumulate the expectations of z, L and the rent, and fill in the menu's types.
+5. Accumulate the integrals (3) over the last cell, and fill in the menu's types there.
 6. Predict the next root by summing the series of u.
 
 All that lies between two nodes comes from Hermite's polynomial through the series at both, which
-gives integrals of tenth order or more. Every stage also estimates its error. A row that the march
-cannot follow becomes NaN, and the engine hands it on to a finer march or to the general solver.
+gives integrals of tenth order or more. Every stage also estimates its error. A row whose error is
+too large, or that the march cannot follow and makes NaN, is handed on by the engine to a finer
+march or to the general solver.
 
 Inside the loop an array has the shape (rows,), or is a scalar that all rows share.
 """
@@ -119,7 +131,7 @@ class _History(NamedTuple):
     """What the march has gathered from its nodes, up to and including the latest."""
 
     step: Array
-    """The step in depth from the latest node to the next."""
+    """The step in depth from the latest node to the next, which is the width of the open cell."""
     search: _CutoffSearch | None
     """The search for the cutoff, or None if the march does not look for one."""
     margin: HermiteIntegral
@@ -169,12 +181,11 @@ def _march(constants: MarchConstants, seeks_cutoff: bool, types: int | None) -> 
         cdf_error=zero,
         menu=MenuSeries.blank(zero) if grid else None,
     )
-    first = _MarchState(
-        nodes=jnp.int32(0),
-        prediction=node.predict_top(constants, depth),
-        history=history,
-        tables=grid.blank_tables(zero) if grid else None,
-    )
+    # The first node is the highest type. Its root is the centralized margin, and its cell is empty.
+    cdf_change = HermiteIntegral(zero, error=constants.top_cdf_noise, even_part=zero)
+    top_u = constants.problem.top.u
+    top = Prediction(depth, top_u, step=depth, u_step=zero, type_sf=zero, cdf_change=cdf_change)
+    first = _MarchState(jnp.int32(0), top, history, grid.blank_tables(zero) if grid else None)
 
     def is_unfinished(state: _MarchState) -> Array:
         is_moving = (state.nodes == 0) | anywhere(state.prediction.step != 0)

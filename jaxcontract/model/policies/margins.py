@@ -23,7 +23,7 @@ from jaxcontract.model.policies.rule import Problem
 from jaxcontract.numerics.control import has_few_rows
 from jaxcontract.numerics.elementary import clamp, eps, is_double, nan_with, tiny
 from jaxcontract.numerics.fusion import once, together
-from jaxcontract.numerics.interpolation import hermite_pieces, interpolate
+from jaxcontract.numerics.hermite import hermite_pieces, interpolate
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Number
 
