@@ -1,5 +1,7 @@
 """Integrals against their closed forms, and error estimates against the true errors."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +40,8 @@ def test_panels_are_honest_and_adapt(function, primitive):
 
 def test_a_short_interval_far_below_a_peak_keeps_its_digits():
     peak, start, end = np.array([[1e12], [1.0]]), np.zeros((2, 1)), np.ones((2, 1))
-    found = integrate_below(
-        lambda x, z: [x, jnp.sqrt(z)], peak, start, end, allowed=[1, 1], attempts=1
-    )
+    integral = partial(integrate_below, lambda x, z: [x, jnp.sqrt(z)], allowed=[1, 1], attempts=1)
+    found = jax.jit(integral)(peak, start, end)
     np.testing.assert_allclose(np.hstack(found.totals), [[0.5, 1e6], [0.5, 2 / 3]], rtol=1e-12)
 
 

@@ -26,13 +26,17 @@ def plain(x):
     return (jnp.sin(x[0] ** 3 * x[1]) ** 2).sum()
 
 
+plain_hessian = jax.jit(jax.hessian(plain))
+
+
 @pytest.mark.parametrize(("outer", "inner"), list(product((jax.jacfwd, jax.jacrev), repeat=2)))
 def test_every_order_of_modes(outer, inner):
-    np.testing.assert_allclose(outer(inner(looped))(X), jax.hessian(plain)(X), atol=1e-12)
+    np.testing.assert_allclose(outer(inner(looped))(X), plain_hessian(X), atol=1e-12)
 
 
 def test_vmap_adds_rows():
     batch = jnp.stack([X, 2 * X, X / 3])
-    found, truth = (jax.vmap(jax.value_and_grad(each))(batch) for each in (looped, plain))
+    found = jax.vmap(jax.value_and_grad(looped))(batch)
+    truth = jax.jit(jax.vmap(jax.value_and_grad(plain)))(batch)
     for ours, theirs in zip(found, truth, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-12)

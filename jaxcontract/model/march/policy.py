@@ -16,8 +16,8 @@ u. Differentiating (1) in t removes G:
 For normal scheduled demand (log f)′ is linear in t, and for the bursty laws that march, z_u and
 (log g)_u are linear in z. So (2) gives each Taylor coefficient of A and u from the lower ones.
 
-Margins fall with the type. They may *fade*, which is to stay positive down to the lowest type. Or
-they may end at a *cutoff*, where K jumps or has a kink. `Rents` says which to expect. It also has
+Lower types get smaller margins. These may *fade*, which is to stay positive down to the lowest
+type, or end at a *cutoff*, where K jumps or has a kink. `Rents` says which to expect. It also has
 the slope of the device's profit U in ξ, which is `base` at every type, plus `entry` + b·G(z) at a
 type with a margin. The march returns the expectations
 
@@ -38,7 +38,7 @@ One step of the loop, `_visit_node`, starts at a node with a guess of its root:
 6. Predict the next root by summing the series of u.
 
 All that lies between two nodes comes from Hermite's polynomial through the series at both, which
-gives integrals of tenth order or more. Every stage also estimates its error. A row whose error is
+gives integrals of tenth order or more. The march also estimates its errors. A row whose error is
 too large, or that the march cannot follow and makes NaN, is handed on by the engine to a finer
 march or to the general solver.
 
