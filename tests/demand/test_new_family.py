@@ -61,3 +61,9 @@ def test_every_policy_verifies_and_plots(extended):
     assert "5 of 5 passed" in command("verify", "out", cwd=extended).stdout
     command("plot", "out", "--row", 0, cwd=extended)
     assert (extended / "plot.png").exists()
+
+
+@pytest.mark.parametrize("name", ["logistic.py", "erlang.py"])
+def test_the_manual_shows_the_code_that_is_tested(name):
+    code = (ROOT / "tests" / "demand" / "new_families" / name).read_text("utf-8")
+    assert code in (ROOT / "docs" / "extending.md").read_text("utf-8")
