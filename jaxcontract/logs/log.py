@@ -1,58 +1,86 @@
-"""A demand log, once it has been read and checked."""
+"""A demand log that has been read and checked, and its split into earlier and held-out rows."""
 
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from datetime import date
 from functools import cached_property
 from numbers import Real
-from typing import cast
+from pathlib import Path
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from jaxcontract.demand.own import Discrete
-from jaxcontract.logs.tally import Floats, Tally
+from jaxcontract.logs.tally import Floats, IndexArray, Tally
 from jaxcontract.settings.demands import LogDemands
 from jaxcontract.settings.parameters import RESULT_NAMES, WITH_ITEMS, nearest_parameter
+from jaxcontract.store.destination import check_apart
 from jaxcontract.system.errors import InputError
+from jaxcontract.system.files import as_path
 from jaxcontract.system.text import brief
 from jaxcontract.tables.groups import describe_group, name_groups, no_groups, with_groups
 
 LEAST_ROWS = 5
-"""One more than a truncated normal has parameters."""
-_LEAST_DRIFT, _STANDARD_ERRORS = 0.1, 4
-"""A change of a mean counts if it is over this share of all demand, and so many errors."""
+"""The rows that a group needs: one more than a truncated normal has parameters."""
+_LEAST_DRIFT = 0.1
+"""A mean has drifted only if it has changed by more than this share of the two means' sum."""
+_DRIFT_STANDARD_ERRORS = 4
+"""A mean has drifted only if it has changed by more than this many standard errors."""
+
+GroupRows: TypeAlias = IndexArray | slice
+"""The rows of a table that make one group: their numbers, or `ALL_ROWS`."""
+ALL_ROWS = slice(None)
+"""Every row of a table in its order. Unlike an array of numbers, it selects without copying."""
+
+
+def table_rows(rows: GroupRows, positions: IndexArray) -> IndexArray:
+    """The numbers, in the whole table, of the rows at these positions within a group."""
+    return positions if isinstance(rows, slice) else rows[positions]
 
 
 class Periods:
-    """The rows of one group, in their order."""
+    """The periods of one group of a log, in order. Indexing selects some of them.
+
+    Attributes:
+        scheduled: The scheduled demand ξ of each period.
+        bursty: The bursty demand ε of each period.
+        times: The local time of each period, or None if the log has no certain dates.
+    """
 
     def __init__(self, scheduled: Floats, bursty: Floats, times: np.ndarray | None = None) -> None:
-        self.scheduled, self.bursty, self.times = scheduled, bursty, times
+        self.scheduled = scheduled
+        self.bursty = bursty
+        self.times = times
 
     def __len__(self) -> int:
         return len(self.scheduled)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Periods":
-        return Periods(
-            self.scheduled[rows],
-            self.bursty[rows],
-            None if self.times is None else self.times[rows],
-        )
+        times = None if self.times is None else self.times[rows]
+        return Periods(self.scheduled[rows], self.bursty[rows], times)
 
     @cached_property
     def types(self) -> Tally:
+        """The distribution of scheduled demand."""
         return Tally(self.scheduled)
 
     @cached_property
     def bursts(self) -> Tally:
+        """The distribution of bursty demand."""
         return Tally(self.bursty)
 
-    def tally(self, demand: str) -> Tally:
-        return self.types if demand == "scheduled" else self.bursts
+    def demand(self, kind: str) -> Floats:
+        """Each period's demand of one kind, "scheduled" or "bursty"."""
+        return self.scheduled if kind == "scheduled" else self.bursty
+
+    def tally(self, kind: str) -> Tally:
+        """The distribution of one kind of demand, "scheduled" or "bursty"."""
+        return self.types if kind == "scheduled" else self.bursts
 
 
 class Log:
@@ -68,13 +96,14 @@ class Log:
     """
 
     groups: pd.DataFrame
-    """A row for each group, in the order that all results follow. Without `by` it has no column."""
+    """The labels of the groups, with a row for each in the order that all results follow. A log
+    that was read without `by` has one row here, and no column."""
     columns: Mapping[str, str]
-    """The columns that `scheduled` and `bursty` demand came from."""
+    """The names of the table's two columns of demand, under the keys `scheduled` and `bursty`."""
     blank_cells: int
-    """The empty cells, and marks of a missing value, for which a row was left out."""
+    """The number of empty cells and marks of a missing value for which a row was left out."""
     other_columns: Collection[str]
-    """The columns of its table that are neither a demand nor one of `by`."""
+    """The names of the table's columns that are neither a demand nor one of `by`."""
 
     def __init__(
         self,
@@ -83,153 +112,76 @@ class Log:
         columns: Mapping[str, str],
         blank_cells: int = 0,
         other_columns: Collection[str] = (),
+        path: Path | None = None,
     ) -> None:
-        self.parts, self.groups = tuple(parts), groups
-        self.columns, self.blank_cells, self.other_columns = columns, blank_cells, other_columns
+        self.parts = tuple(parts)  # the periods of each group
+        self.groups = groups
+        self.columns = columns
+        self.blank_cells = blank_cells
+        self.other_columns = other_columns
+        self.path = path  # the file or folder that was read, which no export may replace
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
 
     def __repr__(self) -> str:
         demands = " and ".join(f"{name!r} as {kind}" for kind, name in self.columns.items())
-        by = f", in {len(self.parts):,} groups by {', '.join(self.groups)}" * bool(self.by)
-        blanks = f" Blank cells: {self.blank_cells:,}." * bool(self.blank_cells)
+        by = f", in {len(self.parts):,} groups by {', '.join(self.groups)}" if self.by else ""
+        blanks = f" Blank cells: {self.blank_cells:,}." if self.blank_cells else ""
         return f"A log of {len(self):,} rows with {demands} demand{by}.{blanks}"
 
     @property
     def by(self) -> list[str]:
-        """The columns that make its groups."""
+        """The names of the columns whose values make the log's groups."""
         return list(self.groups)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The rows in use, group by group."""
+        """The rows in use, group by group, with the group's labels and the two demands."""
         demands = {
-            name: np.concatenate([getattr(part, kind) for part in self.parts])
+            name: np.concatenate([part.demand(kind) for part in self.parts])
             for kind, name in self.columns.items()
         }
         return with_groups(self.groups, list(map(len, self.parts)), pd.DataFrame(demands))
 
     def split(self, holdout: float | str | date) -> tuple["Log", "Log"]:
-        """The earlier rows of each group, and the later ones that are held out.
+        """Split each group into its earlier rows and the later ones that are held out.
 
-        A group with too few rows on one side is named in a warning, and left out of both. Another
-        warning tells if demand has drifted between the two.
+        A group with too few rows on one side is named in a warning, and left out of both logs.
+        Another warning tells if demand has drifted between the two.
 
         Args:
-            holdout: The share of each group's rows, or a time such as `"2025-09-01"` from which on
-                they are held out.
+            holdout: The share of each group's rows to hold out, or a time such as `"2025-09-01"`
+                from which on rows are held out.
+
+        Returns:
+            The log of the earlier rows, and the log of the later rows.
 
         Raises:
-            InputError: The share is not between 0 and 1, the log has no times, or no group has
-                enough rows on both sides.
+            InputError: The share is not between 0 and 1, a time is given but the log has none, or
+                no group has enough rows on both sides.
         """
-        start = _first_held_out(holdout, self.parts[0])
-        cuts = [
-            len(part) - round(cast(float, holdout) * len(part))
-            if start is None or part.times is None
-            else int(np.count_nonzero(part.times < start))
-            for part in self.parts
-        ]
-        is_short = [
-            min(cut, len(part) - cut) < LEAST_ROWS
-            for cut, part in zip(cuts, self.parts, strict=True)
-        ]
-        first = int(np.argmax(is_short))
-        log = without_groups(
+        sizes = np.array([len(part) for part in self.parts])
+        cuts = np.array(_count_earlier_rows(self.parts, holdout))
+        is_short = np.minimum(cuts, sizes - cuts) < LEAST_ROWS
+        size, cut = sizes[is_short.argmax()], cuts[is_short.argmax()]
+        kept = without_groups(
             self,
             is_short,
-            f"A holdout of {brief(holdout)} splits {len(self.parts[first]):,} rows into "
-            f"{cuts[first]:,} and "
-            f"{len(self.parts[first]) - cuts[first]:,}, but each side needs at least {LEAST_ROWS}",
+            f"A holdout of {brief(holdout)} splits {size:,} rows into {cut:,} and {size - cut:,}, "
+            f"but each side needs at least {LEAST_ROWS}",
             "Hold out nearer to a half, or use more rows.",
         )
-        kept = [cut for cut, short in zip(cuts, is_short, strict=True) if not short]
-        earlier, later = (
-            Log(
-                [
-                    part[cut:] if is_later else part[:cut]
-                    for part, cut in zip(log.parts, kept, strict=True)
-                ],
-                log.groups,
-                log.columns,
-                0,
-                log.other_columns,
-            )
-            for is_later in (False, True)
-        )
+        parts_and_cuts = list(zip(kept.parts, cuts[~is_short], strict=True))
+        earlier, later = copy(kept), copy(kept)
+        earlier.parts = tuple(part[:cut] for part, cut in parts_and_cuts)
+        later.parts = tuple(part[cut:] for part, cut in parts_and_cuts)
+        earlier.blank_cells = later.blank_cells = 0
         _warn_of_drift(earlier, later)
         return earlier, later
 
 
-def without_groups(log: Log, is_refused: Sequence[bool], cause: str, remedy: str) -> Log:
-    """The log without the groups that a function cannot answer. A warning names them.
-
-    Raises `InputError` if none would be left.
-    """
-    if not any(is_refused):
-        return log
-    where = name_groups(log.groups, np.flatnonzero(is_refused).tolist())
-    if all(is_refused):
-        raise InputError(f"{cause}{where}. {remedy}")
-    warnings.warn(
-        f"{cause}{where}, which {'are' if sum(is_refused) > 1 else 'is'} left out. {remedy}",
-        stacklevel=3,
-    )
-    kept = np.flatnonzero(np.logical_not(is_refused))
-    groups = log.groups.iloc[kept].reset_index(drop=True)
-    return Log(
-        [log.parts[each] for each in kept], groups, log.columns, log.blank_cells, log.other_columns
-    )
-
-
-def _first_held_out(holdout: object, periods: Periods) -> np.datetime64 | None:
-    """The time that a holdout names, or None if it is a share."""
-    if isinstance(holdout, Real) and 0 < float(holdout) < 1:
-        return None
-    start = None
-    if isinstance(holdout, date | np.datetime64) or re.match(r"\d{4}-\d\d", str(holdout)):
-        with suppress(ValueError):
-            start = pd.Timestamp(holdout)
-    if start is None or start.tz is not None or start is pd.NaT:
-        raise InputError(
-            "The holdout is a share between 0 and 1, such as 0.3, or a time on the log's own "
-            f"clock, such as 2025-09-01, not {holdout!r}."
-        )
-    if periods.times is None:
-        raise InputError(
-            "This log has no column of dates that is beyond doubt, so a holdout cannot begin at "
-            "one. Write them as 2025-03-01 and name their column with --time (time= in Python), or "
-            "hold out a share such as 0.3."
-        )
-    return start.to_datetime64()
-
-
-def _warn_of_drift(earlier: Log, later: Log) -> None:
-    """A change of the mean that is both large and beyond chance."""
-    found = {}
-    for group, parts in enumerate(zip(earlier.parts, later.parts, strict=True)):
-        usual = parts[0].scheduled.mean() + parts[0].bursty.mean()
-        for kind in ("bursty", "scheduled"):
-            before, after = (getattr(part, kind) for part in parts)
-            noise = np.sqrt(before.var() / len(before) + after.var() / len(after))
-            if abs(after.mean() - before.mean()) > max(
-                _LEAST_DRIFT * usual, _STANDARD_ERRORS * noise
-            ):
-                found[group] = (
-                    f"{earlier.columns[kind]} went from {before.mean():.4g} to {after.mean():.4g}"
-                )
-    if found:
-        where, first = name_groups(earlier.groups, list(found)), next(iter(found.values()))
-        warnings.warn(
-            f"Demand has drifted between the earlier rows and those held out{where}: the mean of "
-            f"{first}{' in the first' * (len(found) > 1)}. A list from the earlier rows is then "
-            "stale, even if it earns more than it claims. Compare it with one from the later "
-            "rows, and make the real list from recent ones.",
-            stacklevel=3,
-        )
-
-
 def check_log(log: object) -> None:
+    """Refuse anything but a `Log`, such as the DataFrame that one should be read from."""
     if not isinstance(log, Log):
         raise InputError(
             f"Expected a log, not a {type(log).__name__}. Make one with "
@@ -237,11 +189,45 @@ def check_log(log: object) -> None:
         )
 
 
+def check_export_spares_log(file: str | Path, log_path: Path | None) -> None:
+    """Refuse to export to the file that a log was read from, or into its Parquet folder."""
+    check_apart({"log": log_path}, {"the export": as_path(file, "file")})
+
+
+def without_groups(
+    log: Log, is_refused: Sequence[bool] | np.ndarray, cause: str, remedy: str
+) -> Log:
+    """The log without the groups that a function cannot answer. A warning names those groups.
+
+    Args:
+        log: Any log.
+        is_refused: For each group, whether to leave it out.
+        cause: The start of the message, which the names of the groups follow.
+        remedy: The last sentence of the message.
+
+    Raises:
+        InputError: No group would be left.
+    """
+    refused = np.flatnonzero(is_refused).tolist()
+    if not refused:
+        return log
+    where = name_groups(log.groups, refused)
+    if len(refused) == len(log.parts):
+        raise InputError(f"{cause}{where}. {remedy}")
+    verb = "are" if len(refused) > 1 else "is"
+    warnings.warn(f"{cause}{where}, which {verb} left out. {remedy}", stacklevel=3)
+    kept = np.flatnonzero(np.logical_not(is_refused))
+    smaller = copy(log)
+    smaller.parts = tuple(log.parts[group] for group in kept)
+    smaller.groups = log.groups.iloc[kept].reset_index(drop=True)
+    return smaller
+
+
 def demands_of(log: Log) -> LogDemands:
-    """Each group's own rows as the demand of a sweep."""
+    """Each group's labels and its two empirical distributions, as the demands of a sweep."""
     check_log(log)
 
-    def of_group(group: int, kind: str) -> Discrete:
+    def distribution(group: int, kind: str) -> Discrete:
         tally = log.parts[group].tally(kind)
         try:
             return Discrete(tally.values, np.diff(tally.below))
@@ -252,10 +238,57 @@ def demands_of(log: Log) -> LogDemands:
     def is_taken(name: str) -> bool:
         return name in (*WITH_ITEMS, *RESULT_NAMES) or bool(nearest_parameter(name))
 
-    labels = pa.Table.from_pandas(
-        with_groups(log.groups, 1, no_groups()[:0], is_taken), preserve_index=False
-    )
+    renamed_groups = with_groups(log.groups, 1, no_groups()[:0], is_taken)
+    labels = pa.Table.from_pandas(renamed_groups, preserve_index=False)
+    groups = range(len(log.parts))
     return LogDemands(
         {name: labels[name].combine_chunks() for name in labels.column_names},
-        {kind: [of_group(each, kind) for each in range(len(log.parts))] for kind in log.columns},
+        {kind: [distribution(group, kind) for group in groups] for kind in log.columns},
     )
+
+
+def _count_earlier_rows(parts: Sequence[Periods], holdout: object) -> list[int]:
+    """For each group, the number of rows that come before the holdout, a share or a time."""
+    if isinstance(holdout, Real) and 0 < float(holdout) < 1:
+        return [len(part) - round(cast(float, holdout) * len(part)) for part in parts]
+    start = None
+    if isinstance(holdout, date | np.datetime64) or re.match(r"\d{4}-\d\d", str(holdout)):
+        with suppress(ValueError):
+            start = pd.Timestamp(holdout)
+    if start is None or start.tz is not None or start is pd.NaT:
+        raise InputError(
+            "The holdout is a share between 0 and 1, such as 0.3, or a time on the log's own "
+            f"clock, such as 2025-09-01, not {holdout!r}."
+        )
+    if parts[0].times is None:
+        raise InputError(
+            "This log has no column of dates that is beyond doubt, so a holdout cannot begin at "
+            "one. Write them as 2025-03-01 and name their column with --time (time= in Python), or "
+            "hold out a share such as 0.3."
+        )
+    return [int(np.count_nonzero(part.times < start.to_datetime64())) for part in parts]
+
+
+def _warn_of_drift(earlier: Log, later: Log) -> None:
+    """Warn of groups in which a demand's mean has changed both by much and beyond chance."""
+    drifts = {}
+    for group, (old, new) in enumerate(zip(earlier.parts, later.parts, strict=True)):
+        least_drift = _LEAST_DRIFT * (old.scheduled.mean() + old.bursty.mean())
+        for kind in ("bursty", "scheduled"):  # if both have drifted, the second is reported
+            before, after = old.demand(kind), new.demand(kind)
+            standard_error = np.sqrt(before.var() / len(before) + after.var() / len(after))
+            change = abs(after.mean() - before.mean())
+            if change > max(least_drift, _DRIFT_STANDARD_ERRORS * standard_error):
+                drifts[group] = (
+                    f"{earlier.columns[kind]} went from {before.mean():.4g} to {after.mean():.4g}"
+                )
+    if drifts:
+        where = name_groups(earlier.groups, list(drifts))
+        example = drifts[min(drifts)] + (" in the first" if len(drifts) > 1 else "")
+        warnings.warn(
+            f"Demand has drifted between the earlier rows and those held out{where}: the mean of "
+            f"{example}. A list from the earlier rows is then stale, even if it earns more than it "
+            "claims. Compare it with one from the later rows, and make the real list from recent "
+            "ones.",
+            stacklevel=3,
+        )

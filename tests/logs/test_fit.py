@@ -1,6 +1,7 @@
 """Simulate, then recover; and likelihoods against SciPy's own distributions."""
 
 import itertools
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import optimize, signal, stats
 
 import jaxcontract as jc
 from jaxcontract.logs.tally import Tally
-from tests.helpers import log_of
+from tests.helpers import LOG, log_of
 from tests.oracle.logs import random_log
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -218,3 +219,26 @@ def test_every_hour_of_the_public_log_sweeps(public):
     cases = pd.DataFrame({"risk": ["db", "wsd"]})
     settings = pd.concat([fitted.estimates, fitted.settings]).merge(cases, how="cross")
     assert jc.sweep(settings, menus=True).counts == {"ok": 24 * 11 * 2}
+
+
+@pytest.mark.parametrize("name", ["usage.csv", "link.csv"])
+def test_an_export_never_replaces_the_log(name, tmp_path, monkeypatch):
+    shutil.copy(LOG, tmp_path / "usage.csv")
+    (tmp_path / "link.csv").symlink_to("usage.csv")
+    monkeypatch.chdir(tmp_path)
+    log = jc.read_log("usage.csv", scheduled="subscribers", bursty="visitors", by="site")
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    fitted = jc.fit(log.split(0.3)[0])
+    with pytest.raises(jc.InputError, match="is the log itself"):
+        fitted.export(tmp_path / name, overwrite=True)
+    assert (tmp_path / "usage.csv").read_bytes() == LOG.read_bytes()
+    fitted.export("usage.csv")  # the same name in another folder is another file
+
+
+def test_an_export_stays_out_of_a_log_that_is_a_folder(tmp_path):
+    pd.read_csv(LOG).to_parquet(tmp_path / "rows.parquet")
+    fitted = jc.fit(jc.read_log(tmp_path, scheduled="subscribers", bursty="visitors", by="site"))
+    for name in ("rows.parquet", "new.parquet"):
+        with pytest.raises(jc.InputError, match="part of the log"):
+            fitted.export(tmp_path / name, overwrite=True)

@@ -1,5 +1,6 @@
 """Lists from the rows against brute force and exact dynamic programming, and their replays."""
 
+import shutil
 from types import SimpleNamespace
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxcontract as jc
-from tests.helpers import log_of
+from tests.helpers import LOG, log_of
 from tests.oracle.logs import PRICES, brute_force, exact, play, random_log, random_prices
 
 slow = pytest.mark.slow
@@ -269,3 +270,17 @@ def test_sites_with_prices_of_their_own_are_no_range_of_prices():
     )
     with pytest.raises(jc.InputError, match="for another site"):
         jc.replay(jc.read_log(rows, scheduled="scheduled", bursty="bursty"), lists)
+
+
+def test_an_export_replaces_neither_the_fitted_nor_the_held_out_log(tmp_path):
+    paths = [tmp_path / "earlier.csv", tmp_path / "later.csv"]
+    for path in paths:
+        shutil.copy(LOG, path)
+    earlier, later = (
+        jc.read_log(path, scheduled="subscribers", bursty="visitors") for path in paths
+    )
+    menu = jc.fit_menu(earlier, items=2)
+    for path, held_out in zip(paths, (None, jc.replay(later, menu)), strict=True):
+        with pytest.raises(jc.InputError, match="is the log itself"):
+            menu.export(path, overwrite=True, held_out=held_out)
+        assert path.read_bytes() == LOG.read_bytes()

@@ -1,1 +1,4 @@
-"""The demand families that fit a log best. Imports no JAX."""
+"""Fitting the demand families to a log, with NumPy and SciPy. Imports no JAX.
+
+A fit takes less time than compiling would, so the solver's own distributions are not used here.
+"""

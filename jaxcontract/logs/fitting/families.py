@@ -1,115 +1,155 @@
 """Each demand family as a likelihood, in coordinates that an optimiser finds easy.
 
-Demand is in standard deviations here. All coordinates are bounded, since a likelihood can rise for
-ever: that of a truncated normal does on exponential data, as its mean goes to −∞.
+A family needs a density (see `UncutDensity`), a function from its coordinates to a `FamilyMember`,
+and an entry in `FAMILIES`. Demand is in standard deviations here. All coordinates are bounded,
+since a likelihood can rise for ever: a truncated normal's does on exponential data, as its mean
+goes to −∞.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from jaxcontract.logs.fitting.intervals import Intervals
-from jaxcontract.logs.fitting.laws import Falling, Flat, Gamma, Law, Normal, log_probability
+from jaxcontract.logs.fitting.estimate import Coordinate, FamilyMember, Intervals, Parametrisation
 from jaxcontract.logs.tally import Floats
 
-
-class Member(NamedTuple):
-    """One distribution of a family."""
-
-    law: Law
-    fields: dict[str, Floats]
-    """Its parameters. With `low` and `high`, the law is conditioned on lying between them."""
-
-    def log_probability(self, start: Floats, end: Floats) -> Floats:
-        """That of each interval. One that starts at 0 includes any atom there."""
-        with np.errstate(all="ignore"):
-            if "low" not in self.fields:
-                has_atom = isinstance(self.law, Normal)
-                start = np.where(start > 0, start, -np.inf if has_atom else 0)
-                return log_probability(self.law, start, end)
-            low, high = self.fields["low"], self.fields["high"]
-            start, end = np.append(start, 0).clip(low, high), np.append(end, np.inf).clip(low, high)
-            logs = log_probability(self.law, start, end)
-            return logs[..., :-1] - logs[..., -1:]
-
-    def cdf(self, x: Floats) -> Floats:
-        return np.exp(self.log_probability(np.zeros_like(x), x))
+_LEAST_DF, _MOST_DF = 0.1, 1e6
+"""The degrees of freedom that the solver accepts for a chi-square."""
 
 
-class Coordinate(NamedTuple):
-    start: float
-    least: float
-    most: float
+class _NormalDensity(NamedTuple):
+    """The normal density with the mean `centre` and the standard deviation `std`."""
+
+    centre: Floats
+    std: Floats
+
+    def log_pdf(self, x: Floats) -> Floats:
+        return -(((x - self.centre) / self.std) ** 2) / 2 - np.log(self.std * math.tau**0.5)
+
+    def log_tail(self, x: Floats, is_upper: np.ndarray) -> Floats:
+        return special.log_ndtr(np.where(is_upper, self.centre - x, x - self.centre) / self.std)
 
 
-class Family(NamedTuple):
-    coordinates: Callable[[Intervals], Sequence[Coordinate]]
-    member: Callable[..., Member]
-    """From the intervals and a value, or a column of values, of each coordinate."""
+class _ExponentialDensity(NamedTuple):
+    """The density exp(−rate·(x − centre)) for x ≥ centre. Its tail is always the upper one."""
+
+    centre: Floats
+    rate: Floats
+
+    def log_pdf(self, x: Floats) -> Floats:
+        return self.rate * (self.centre - x)
+
+    def log_tail(self, x: Floats, is_upper: np.ndarray) -> Floats:
+        return self.log_pdf(x) - np.log(self.rate)
 
 
-_BOUNDS = [Coordinate(0, 0, 0.999)] * 2
-"""How far each bound lies within the outermost interval."""
+class _FlatDensity(NamedTuple):
+    """The density 1 for x ≥ centre. Its tail is always the lower one."""
+
+    centre: Floats
+
+    def log_pdf(self, x: Floats) -> Floats:
+        return np.zeros_like(x)
+
+    def log_tail(self, x: Floats, is_upper: np.ndarray) -> Floats:
+        return np.log(x - self.centre)
 
 
-def _bounds(data: Intervals, lower: Floats, upper: Floats) -> dict[str, Floats]:
+class _GammaDensity(NamedTuple):
+    """The gamma density with the parameter `shape` and the mean `centre`."""
+
+    shape: Floats
+    centre: Floats
+
+    def log_pdf(self, x: Floats) -> Floats:
+        # Expanded about the mean, since a large shape would otherwise cancel all digits.
+        ratio = x / self.centre
+        at_mean = self.shape * (np.log(self.shape) - 1) - special.gammaln(self.shape)
+        return at_mean + self.shape * (np.log(ratio) - (ratio - 1)) - np.log(x)
+
+    def log_tail(self, x: Floats, is_upper: np.ndarray) -> Floats:
+        shape, scaled = np.broadcast_arrays(self.shape, x * (self.shape / self.centre))
+        tails = np.empty(scaled.shape)
+        tails[is_upper] = special.gammaincc(shape[is_upper], scaled[is_upper])
+        tails[~is_upper] = special.gammainc(shape[~is_upper], scaled[~is_upper])
+        return np.log(np.where(tails > 1e-300, tails, 0))
+
+
+def _bounds(data: Intervals, low_inset: Floats, high_inset: Floats) -> dict[str, Floats]:
+    """`low` and `high`, each moved inwards by a share of the width of its outermost interval."""
     return {
-        "low": data.start[0] + lower * (data.end[0] - data.start[0]),
-        "high": data.end[-1] - upper * (data.end[-1] - data.start[-1]),
+        "low": data.start[0] + low_inset * (data.end[0] - data.start[0]),
+        "high": data.end[-1] - high_inset * (data.end[-1] - data.start[-1]),
     }
 
 
-def _truncated_normal(data: Intervals, slope: Floats, bend: Floats, *bounds: Floats) -> Member:
-    """The log of the density has this slope and bend at the mean, so its likelihood is concave."""
-    mean, std = data.mean + slope / bend, bend**-0.5
-    return Member(Normal(mean, std), {"mean": mean, "std": std, **_bounds(data, *bounds)})
+def _truncated_normal(
+    data: Intervals, slope: Floats, precision: Floats, *insets: Floats
+) -> FamilyMember:
+    """The truncated normal whose log-density has this slope at the observed mean.
+
+    The precision is 1/std². These are natural parameters, in which the log-likelihood is concave.
+    """
+    mean = data.mean + slope / precision
+    std = precision**-0.5
+    parameters = {"mean": mean, "std": std, **_bounds(data, *insets)}
+    return FamilyMember(_NormalDensity(mean, std), parameters)
 
 
-def _uniform(data: Intervals, *bounds: Floats) -> Member:
-    fields = _bounds(data, *bounds)
-    return Member(Flat(fields["low"]), fields)
+def _uniform(data: Intervals, *insets: Floats) -> FamilyMember:
+    """The uniform distribution between the bounds that the two insets give."""
+    parameters = _bounds(data, *insets)
+    return FamilyMember(_FlatDensity(parameters["low"]), parameters)
 
 
-def _exponential(data: Intervals, rate: Floats, *bounds: Floats) -> Member:
-    fields = {"scale": 1 / rate, **_bounds(data, *bounds)}
-    return Member(Falling(fields["low"], rate), fields)
+def _exponential(data: Intervals, rate: Floats, *insets: Floats) -> FamilyMember:
+    """The exponential with the scale 1/rate, between the bounds that the two insets give."""
+    parameters = {"scale": 1 / rate, **_bounds(data, *insets)}
+    return FamilyMember(_ExponentialDensity(parameters["low"], rate), parameters)
 
 
-def _chi_square(data: Intervals, log_df: Floats, shift: Floats) -> Member:
-    """The mean and df are orthogonal. The mean moves in standard deviations, where it is large."""
+def _chi_square(data: Intervals, log_df: Floats, shift: Floats) -> FamilyMember:
+    """The scaled chi-square whose mean is the observed one, moved by `shift`.
+
+    The mean and df are orthogonal parameters. The shift is in standard deviations where the mean
+    is larger than one of those, and relative to the mean elsewhere.
+    """
     df = np.exp(log_df).clip(_LEAST_DF, _MOST_DF)
     mean = data.mean * np.exp(shift / max(data.mean, 1))
-    return Member(Gamma(df / 2, mean), {"df": df, "scale": mean / df})
+    return FamilyMember(_GammaDensity(df / 2, mean), {"df": df, "scale": mean / df})
 
 
 def _chi_square_coordinates(data: Intervals) -> list[Coordinate]:
+    """`log_df` and `shift`, which start where the mean and the variance are the observed ones."""
     least, most = math.log(_LEAST_DF), math.log(_MOST_DF)
     by_moments = min(max(math.log(2 * data.mean**2), least), most)
     return [Coordinate(by_moments, least, most), Coordinate(0, -10, 10)]
 
 
-def _censored_normal(data: Intervals, shift: Floats, log_std: Floats) -> Member:
+def _censored_normal(data: Intervals, shift: Floats, log_std: Floats) -> FamilyMember:
+    """max(0, N(mean, std²)), with a mean that lies `shift` times std above the observed one."""
     std = np.exp(log_std)
     mean = data.mean + shift * std
-    return Member(Normal(mean, std), {"mean": mean, "std": std})
+    return FamilyMember(_NormalDensity(mean, std), {"mean": mean, "std": std}, is_censored=True)
 
 
-_LEAST_DF, _MOST_DF = 0.1, 1e6
-_NORMAL_SHAPE = [Coordinate(0, -1e3, 1e3), Coordinate(1, 1e-4, 1e3)]
+_INSETS = [Coordinate(0, 0, 0.999)] * 2
+_SLOPE_AND_PRECISION = [Coordinate(0, -1e3, 1e3), Coordinate(1, 1e-4, 1e3)]
+_RATE = [Coordinate(1, 1e-4, 1e4)]
+_SHIFT_AND_LOG_STD = [Coordinate(0, -8, 8), Coordinate(0, -5, 10)]
 
-FAMILIES: Mapping[str, Mapping[str, Family]] = {
+FAMILIES: Mapping[str, Mapping[str, Parametrisation]] = {
     "scheduled": {
-        "normal": Family(lambda data: _NORMAL_SHAPE + _BOUNDS, _truncated_normal),
-        "uniform": Family(lambda data: _BOUNDS, _uniform),
-        "exponential": Family(lambda data: [Coordinate(1, 1e-4, 1e4), *_BOUNDS], _exponential),
+        "normal": Parametrisation(lambda data: _SLOPE_AND_PRECISION + _INSETS, _truncated_normal),
+        "uniform": Parametrisation(lambda data: _INSETS, _uniform),
+        "exponential": Parametrisation(lambda data: _RATE + _INSETS, _exponential),
     },
     "bursty": {
-        "chi_square": Family(_chi_square_coordinates, _chi_square),
-        "normal": Family(
-            lambda data: [Coordinate(0, -8, 8), Coordinate(0, -5, 10)], _censored_normal
-        ),
+        "chi_square": Parametrisation(_chi_square_coordinates, _chi_square),
+        "normal": Parametrisation(lambda data: _SHIFT_AND_LOG_STD, _censored_normal),
     },
 }
-"""Those that can be fitted. Rayleigh demand is a chi-square."""
+"""For each kind of demand, the families that can be fitted. Rayleigh demand is a chi-square."""

@@ -1,4 +1,8 @@
-"""How many items a log can support."""
+"""`holdout_profits`: how many items a log can support.
+
+A list tends to claim more on the rows that it was made from than it earns on others, and more so
+the more items it has. Rows that were held out show where further items stop paying.
+"""
 
 from datetime import date
 from typing import Any
@@ -25,16 +29,17 @@ def holdout_profits(
     """Make lists of 1, 2, … items from a log's earlier rows, and replay each on the later ones.
 
     Args:
-        log: From `read_log`.
-        items: The most, up to 32.
+        log: A log from `read_log`.
+        items: The number of items in the longest list, up to 32.
         holdout: The share of each group's rows that is kept for the replay, or the time at which
-            those begin.
-        hindsight: Add a column of that name: what a list made from the later rows earns on them.
+            the kept rows begin.
+        hindsight: Add a column `hindsight`, with what a list made from the later rows earns on
+            those same rows.
         **options: The other keywords of `fit_menu`, with one value each.
 
     Returns:
         A row for each group and number of `items`, with the database profit that is `claimed` on
-        the earlier rows, and that on the `held_out` ones.
+        the earlier rows, and the database profit on the `held_out` rows.
 
     Raises:
         InputError: An option is out of range, or a price is an array.
@@ -52,14 +57,14 @@ def holdout_profits(
             raise InputError(f"holdout_profits takes one value of {name}. Call it once for each.")
     earlier, later = log.split(holdout)
     menus = [fit_menu(earlier, items=count, **options) for count in counts]
-    claimed = np.transpose([menu.db_profit for menu in menus]).ravel()
-    held_out = np.transpose([replay(later, menu).db_profit for menu in menus]).ravel()
-    table = pd.DataFrame(
-        {"items": np.tile(counts, len(earlier.parts)), "claimed": claimed, "held_out": held_out}
-    )
+    profits = {
+        "claimed": [menu.db_profit for menu in menus],
+        "held_out": [replay(later, menu).db_profit for menu in menus],
+    }
     if hindsight:
-        best = [
-            replay(later, fit_menu(later, items=count, **options)).db_profit for count in counts
-        ]
-        table["hindsight"] = np.transpose(best).ravel()
+        later_menus = [fit_menu(later, items=count, **options) for count in counts]
+        profits["hindsight"] = [replay(later, menu).db_profit for menu in later_menus]
+    table = pd.DataFrame({"items": np.tile(counts, len(earlier.parts))})
+    for name, by_count in profits.items():
+        table[name] = np.transpose(by_count).ravel()  # group by group
     return with_groups(earlier.groups, len(counts), table)
