@@ -1,4 +1,4 @@
-"""`jaxcontract bench`."""
+"""The command `bench`, which measures how fast this machine solves."""
 
 import json
 import os
@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcontract.cli.options import (
-    Decimal,
-    Device,
-    Encoding,
-    Sheet,
-    Types,
+    DecimalOption,
+    DeviceOption,
+    EncodingOption,
+    SheetOption,
+    TypesOption,
     flag,
-    keep_to,
+    keep_off_gpus,
     option,
     split_arguments,
 )
-from jaxcontract.cli.terminal import remark, show, show_table
+from jaxcontract.cli.output import remark, show, show_table
 from jaxcontract.model.terms import DEFAULT_TYPES, TOLERANCES
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import shortened
@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from jaxcontract.jobs.bench import Measurement
 
 _HEADER = "dtype rows settings/s repeats spread compile_s solve_s write_s ok error tolerance"
+"""The columns of the printed table, in the order of `_table_row`."""
 _LONGEST_NAME = 200
+"""The name of a workload is cut to this many characters."""
 
 
 def bench(
@@ -44,17 +46,17 @@ def bench(
         str | None,
         option("N,N", "Batch sizes, by default 100 to 1000000, or all of your own settings."),
     ] = None,
-    dtype: Annotated[str, option("D,D", "Precisions.")] = ",".join(TOLERANCES),
-    menus: Annotated[bool, flag("--menus", "Solve menus, not only profits.")] = False,
-    types: Types = DEFAULT_TYPES,
-    device: Device = None,
+    dtype: Annotated[str, option("D,D", "The precisions to measure.")] = ",".join(TOLERANCES),
+    menus: Annotated[bool, flag("--menus", "Solve menus, and not only profits.")] = False,
+    types: TypesOption = DEFAULT_TYPES,
+    device: DeviceOption = None,
     json_file: Annotated[
         Path | None, option("FILE", "Also write the figures as JSON.", "--json")
     ] = None,
-    plot: Annotated[Path | None, option("FILE", "Also draw them.")] = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    plot: Annotated[Path | None, option("FILE", "Also draw the figures as a picture.")] = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    sheet: SheetOption = None,
 ) -> None:
     """Measure settings a second on this machine, by batch size and precision.
 
@@ -74,7 +76,7 @@ def bench(
             f"--sizes takes whole numbers, such as 1000,100000, not {sizes!r}."
         ) from None
     file, assignments = split_arguments(arguments)
-    keep_to(device)
+    keep_off_gpus(device)
     check_apart({"table of settings": file}, {"--json": json_file, "--plot": plot})
     if json_file:
         check_destination(json_file, [".json"])
@@ -86,7 +88,7 @@ def bench(
 
     reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     settings = load_settings(file, assignments, **reading) if arguments else None
-    os.environ["JAXCONTRACT_CACHE"] = ""
+    os.environ["JAXCONTRACT_CACHE"] = ""  # so that compiling is really timed
     report = measure(
         counts,
         dtype.split(","),
@@ -95,11 +97,11 @@ def bench(
         menus=menus,
         types=types,
         device=device,
-        progress=_announce,
+        progress=lambda done: remark(f"Measured {done.rows:,} rows in {done.dtype}."),
     )
     show(f"{report.work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
     show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
-    show_table(_HEADER.split(), [_cells(each) for each in report.measurements])
+    show_table(_HEADER.split(), [_table_row(each) for each in report.measurements])
     if json_file:
         write(json_file, json.dumps(asdict(report), indent=1).encode() + b"\n")
     if plot:
@@ -108,11 +110,8 @@ def bench(
         save(draw_bench(report), plot)
 
 
-def _announce(measured: "Measurement") -> None:
-    remark(f"Measured {measured.rows:,} rows in {measured.dtype}.")
-
-
-def _cells(measured: "Measurement") -> list[str]:
+def _table_row(measured: "Measurement") -> list[str]:
+    """One measurement as the texts of a row under `_HEADER`."""
     return [
         measured.dtype,
         f"{measured.rows:,}",

@@ -1,8 +1,4 @@
-"""The `jaxcontract` command: its list of commands, and how each ends.
-
-Help and usage errors must come at once, so every module of this package imports NumPy, pandas,
-matplotlib, JAX and rich inside the function that needs them.
-"""
+"""The `jaxcontract` program: its list of commands, and how errors become an exit status."""
 
 import gc
 import io
@@ -17,14 +13,13 @@ import typer
 
 from jaxcontract._version import __version__
 from jaxcontract.cli.bench import bench
-from jaxcontract.cli.evaluate import evaluate
-from jaxcontract.cli.logs import fit, replay
+from jaxcontract.cli.fit import fit
 from jaxcontract.cli.market import simulate, solve
 from jaxcontract.cli.menu import menu
-from jaxcontract.cli.pictures import figures, plot
-from jaxcontract.cli.stored import export, verify
+from jaxcontract.cli.output import remark, show
+from jaxcontract.cli.price_lists import evaluate, replay
+from jaxcontract.cli.results import export, figures, plot, verify
 from jaxcontract.cli.sweep import sweep
-from jaxcontract.cli.terminal import remark, show
 from jaxcontract.system.errors import InputError, JaxcontractError
 
 COMMANDS = (
@@ -41,7 +36,9 @@ COMMANDS = (
     replay,
     bench,
 )
+"""The commands, in the order of the help page."""
 _INTERRUPTED = (130, 143)
+"""The exit statuses after SIGINT and SIGTERM."""
 
 app = typer.Typer(
     add_completion=False,
@@ -79,6 +76,7 @@ def _program(
 
 
 def main() -> NoReturn:
+    """The entry point of the installed program: run the command line, and end the process."""
     # Importing and tracing make many objects and little garbage, so searching for it is wasted.
     gc.set_threshold(50_000)
     status = run()
@@ -114,10 +112,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    """Stands in for `warnings.showwarning`, to print a warning without its line of source."""
     remark(f"Warning: {message}")
 
 
 def _explain(error: Exception) -> str:
+    """The message for an error that ended a command. An unexpected one asks for a report."""
     if isinstance(error, JaxcontractError | OSError):
         return str(error)
     if isinstance(error, MemoryError):

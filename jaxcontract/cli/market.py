@@ -1,10 +1,11 @@
-"""The commands about one market: `solve` and `simulate`."""
+"""The commands about one market, `solve` and `simulate`, and how a market is given to them."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxcontract as jc
-from jaxcontract.cli.options import Assignments, option, pairs
-from jaxcontract.cli.terminal import fixed_point, remark, show, show_table
+from jaxcontract.cli.options import Assignments, option, split_assignments
+from jaxcontract.cli.output import COMPILING, fixed_point, remark, remark_defaults, show, show_table
 from jaxcontract.model.terms import (
     ADVICE,
     INVALID,
@@ -23,25 +24,24 @@ if TYPE_CHECKING:
     from jaxcontract.model.market import Market
     from jaxcontract.settings.product import Settings
 
-_USUAL = {name: usual for name, (usual, _, _) in SIMULATION_SIZES.items()}
-COMPILING = "Compiling and solving"
+_DEFAULT_SIZES = {name: default for name, (default, _, _) in SIMULATION_SIZES.items()}
 
 
 def solve(assignments: Assignments = None) -> None:
     """Show one market under every policy and risk.
 
-    risk= and policy= narrow the table.
+    Give risk= or policy= to show only some of them.
 
     \b
     Example:
       jaxcontract solve w=0.4 scheduled_std=6
     """
-    spec, settings = one_market(assignments, lists=("risk", "policy"))
-    shown = {"risk": RISKS, "policy": POLICIES}
+    spec, settings = parse_market(assignments, may_vary=("risk", "policy"))
+    every_case = {"risk": RISKS, "policy": POLICIES}
 
     with spinner(COMPILING):
-        rows = jc.sweep(shown | spec, progress=False).to_arrow().to_pydict()
-        require_status(Status[rows["status"][0]], *INVALID)
+        rows = jc.sweep(every_case | spec, progress=False).to_arrow().to_pydict()
+        refuse_status(Status[rows["status"][0]], INVALID)
         spec.pop(ITEMS, None)
         centralized = jc.sweep(spec | {"policy": "centralized"}, progress=False)
     best = centralized.to_arrow()["network_profit"][0].as_py()
@@ -53,19 +53,28 @@ def solve(assignments: Assignments = None) -> None:
         "status": rows["status"],
     }
     show_table(list(columns), zip(*columns.values(), strict=True))
-    remark_defaults(settings, shown=("risk", "policy"))
+    remark_defaults(settings.defaulted, unless=("risk", "policy"))
     for status in sorted(set(rows["status"]) - {"ok"}):
         remark(f"{status}: {ADVICE[Status[status]]}.")
 
 
 def simulate(
     assignments: Assignments = None,
-    periods: Annotated[int, option("N", "Reservation periods.")] = _USUAL["periods"],
-    accesses: Annotated[int, option("N", "Access periods in each.")] = _USUAL["accesses"],
-    devices: Annotated[int, option("N", "Co-located devices.")] = _USUAL["devices"],
-    pooling: Annotated[str | None, option("RULE", f"Pool: {' or '.join(POOLING_RULES)}.")] = None,
+    periods: Annotated[int, option("N", "The number of reservation periods.")] = _DEFAULT_SIZES[
+        "periods"
+    ],
+    accesses: Annotated[
+        int, option("N", "The number of access periods in each reservation period.")
+    ] = _DEFAULT_SIZES["accesses"],
+    devices: Annotated[int, option("N", "The number of co-located devices.")] = _DEFAULT_SIZES[
+        "devices"
+    ],
+    pooling: Annotated[
+        str | None,
+        option("RULE", f"Pool the devices' reservations by a rule: {' or '.join(POOLING_RULES)}."),
+    ] = None,
     replenish_cost: Annotated[
-        float | None, option("PRICE", "The cost of a shortfall when pooling.")
+        float | None, option("PRICE", "With --pooling, the cost of each unit of a shortfall.")
     ] = None,
     seed: Annotated[int, option("N", "The random seed.")] = 0,
 ) -> None:
@@ -77,48 +86,80 @@ def simulate(
     """
     sizes: dict[str, Any] = {"periods": periods, "accesses": accesses, "devices": devices}
     for name, size in sizes.items():
-        check_count(f"--{name}", size, *SIMULATION_SIZES[name][1:])
+        _, least, most = SIMULATION_SIZES[name]
+        check_count(f"--{name}", size, least, most)
     check_count("--seed", seed, 0, 2**31 - 1)
     if (pooling is None) != (replenish_cost is None):
         raise InputError("--pooling and --replenish-cost go together. Give both, or neither.")
     if pooling is not None:
         check_choice("pooling rule", pooling, POOLING_RULES)
-    _, settings = one_market(assignments)
-    market, words = load_market(settings)
+    _, settings = parse_market(assignments)
+    market, risk, policy = load_market(settings)
 
     with spinner(COMPILING):
-        found = jc.simulate(
-            market, seed, **words, **sizes, pooling=pooling, replenish_cost=replenish_cost
+        simulation = jc.simulate(
+            market,
+            seed,
+            risk=risk,
+            policy=policy,
+            pooling=pooling,
+            replenish_cost=replenish_cost,
+            **sizes,
         )
-        require_status(Status(int(found.status)), *ADVICE)
-    fields = {name: (name, f"{name}_se", f"expected_{name}") for name in PROFITS}
-    rows = [[name, *(float(getattr(found, each)) for each in fields[name])] for name in PROFITS]
-    if pooling is not None:
-        rows.append(["pooling_gain", float(found.pooling_gain), float(found.pooling_gain_se), None])
-    show_table(["", "simulated", "standard_error", "expected" + "_unpooled" * bool(pooling)], rows)
-    show(f"Reserved spectrum unused: {float(found.unused_share):.2%}")
-    show(f"Demand unserved: {float(found.unserved_share):.2%}")
-    remark_defaults(settings)
+        refuse_status(Status(int(simulation.status)))
+    _show_simulation(simulation, is_pooled=pooling is not None)
+    remark_defaults(settings.defaulted)
 
 
-def one_market(
+def _show_simulation(simulation: "jc.Simulation", *, is_pooled: bool) -> None:
+    """Print each simulated profit with its standard error and its expectation, and the waste."""
+
+    def figure(name: str) -> float:
+        return float(getattr(simulation, name))
+
+    rows: list[list[object]] = [
+        [name, figure(name), figure(f"{name}_se"), figure(f"expected_{name}")] for name in PROFITS
+    ]
+    if is_pooled:
+        rows.append(["pooling_gain", figure("pooling_gain"), figure("pooling_gain_se"), None])
+    expected = "expected_unpooled" if is_pooled else "expected"
+    show_table(["", "simulated", "standard_error", expected], rows)
+    show(f"Reserved spectrum unused: {figure('unused_share'):.2%}")
+    show(f"Demand unserved: {figure('unserved_share'):.2%}")
+
+
+def parse_market(
     assignments: list[str] | None,
-    lists: tuple[str, ...] = (),
+    may_vary: Collection[str] = (),
     remedy: str = "For many, use `jaxcontract sweep`.",
 ) -> tuple[dict[str, Any], "Settings"]:
+    """Parse the NAME=VALUE arguments of a command that takes one market.
+
+    Args:
+        assignments: The arguments as they were typed.
+        may_vary: The parameters that may have several values all the same.
+        remedy: What to advise if another parameter has several.
+
+    Returns:
+        The parameters in the shape of a sweep file, and the settings that they make.
+    """
     from jaxcontract.settings.load import load_settings
     from jaxcontract.settings.spec import parse_assignments
 
-    pairs(assignments)
+    split_assignments(assignments)  # for its message about an argument of another form
     spec = parse_assignments(assignments or ())
     for name, values in spec.items():
-        if name not in lists and not (isinstance(values, list) and len(values) == 1):
+        is_single = isinstance(values, list) and len(values) == 1
+        if not is_single and name not in may_vary:
             raise InputError(f"This command takes one value for {name}. {remedy}")
     return spec, load_settings(spec)
 
 
-def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
-    """The markets in float64, of which one must be valid, and their risk and policy. Starts JAX."""
+def load_market(settings: "Settings") -> tuple["Market", str, str]:
+    """Start JAX in float64, and return the market, the risk and the policy of some settings.
+
+    Several rows of settings give a batch of markets, of which at least one must be valid.
+    """
     import jax
 
     from jaxcontract.api.plain import call
@@ -128,18 +169,16 @@ def load_market(settings: "Settings") -> tuple["Market", dict[str, Any]]:
     jax.config.update("jax_enable_x64", True)
     block = settings.block(0, settings.rows)
     market, words = single_market(block, 0 if settings.rows == 1 else slice(None))
-    require_status(Status(int(jax.device_get(call(validity, market)).min())), *INVALID)
-    return market, {name: words[name] for name in ("risk", "policy")}
+    best_status = jax.device_get(call(validity, market)).min()
+    refuse_status(Status(int(best_status)), INVALID)
+    return market, words["risk"], words["policy"]
 
 
-def require_status(status: Status, *refused: Status) -> None:
+def refuse_status(status: Status, refused: Collection[Status] = tuple(ADVICE)) -> None:
+    """End the command if a market's status is among the `refused`, by default any but `ok`.
+
+    An invalid market is an `InputError`, and one that the solver failed on is a `JobError`.
+    """
     if status in refused:
-        kind = InputError if status in INVALID else JobError
-        raise kind(f"The market's status is {status}: {ADVICE[status]}.")
-
-
-def remark_defaults(settings: "Settings", shown: tuple[str, ...] = ()) -> None:
-    from jaxcontract.results.summary import defaults_taken
-
-    if defaulted := {name: each for name, each in settings.defaulted.items() if name not in shown}:
-        remark(defaults_taken(defaulted))
+        error = InputError if status in INVALID else JobError
+        raise error(f"The market's status is {status}: {ADVICE[status]}.")

@@ -1,9 +1,13 @@
-"""Arguments and options that several commands share."""
+"""The arguments and options that several commands share, and their checks."""
 
+import inspect
 import os
 import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer.models import OptionInfo
@@ -11,49 +15,137 @@ from typer.models import OptionInfo
 from jaxcontract.system.errors import InputError
 
 
-def option(metavar: str | None, text: str, *names: str) -> OptionInfo:
+def option(metavar: str, text: str, *names: str) -> OptionInfo:
+    """An option that takes a value. Without `names`, it is named after its parameter."""
     return typer.Option(*names, metavar=metavar, help=text)
 
 
 def flag(name: str, text: str) -> OptionInfo:
-    return option(None, text, name)
+    """An option that takes no value, and has no --no-NAME beside it."""
+    return typer.Option(name, help=text)
 
 
 Assignments = Annotated[
     list[str] | None,
     typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
 ]
-Types = Annotated[int, option("N", "Types in each menu.")]
-Device = Annotated[
-    str | None, option("KIND", "gpu or cpu, and fail without one. By default JAX chooses.")
+TypesOption = Annotated[int, option("N", "The number of types in each menu.")]
+DeviceOption = Annotated[
+    str | None,
+    option("KIND", "Run on gpu or cpu, and fail if there is none. By default JAX chooses."),
 ]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by `sweep --out`.")]
+OverwriteFlag = Annotated[bool, flag("--overwrite", "Replace the file of --out if it exists.")]
 
-Decimal = Annotated[
+DecimalOption = Annotated[
     str | None, option("MARK", "The decimal mark of a table, '.' or ',', where in doubt.")
 ]
-Encoding = Annotated[str | None, option("NAME", "The encoding of a text file, such as cp1252.")]
-Sheet = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")]
-
-By = Annotated[
-    list[str] | None, option("COLUMN", "Make a group for each value. May be given again.")
+EncodingOption = Annotated[
+    str | None, option("NAME", "The encoding of a text file, such as cp1252.")
 ]
-Time = Annotated[str | None, option("COLUMN", "What orders a log. By default its column of dates.")]
-NoTime = Annotated[bool, flag("--no-time", "Keep a log in the order of its file.")]
-Missing = Annotated[
-    list[str] | None, option("MARK", "It stands for a missing demand. May be given again.")
+SheetOption = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")]
+
+LogArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="LOG", help="A table with a row for each period, or - for standard input."
+    ),
 ]
-Overwrite = Annotated[bool, flag("--overwrite", "Replace the file of --out.")]
+LogFileOption = Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")]
+_ScheduledOption = Annotated[str | None, option("COLUMN", "The log's column of scheduled demand.")]
+_BurstyOption = Annotated[str | None, option("COLUMN", "The log's column of bursty demand.")]
 
 
-def keep_to(device: str | None) -> None:
+@dataclass(kw_only=True)
+class LogOptions:
+    """The options that say how to read a log. A command gets them through `with_log_options`."""
+
+    scheduled: _ScheduledOption
+    bursty: _BurstyOption
+    by: Annotated[
+        list[str] | None,
+        option("COLUMN", "Split the log into a group for each value of this column. Repeatable."),
+    ] = None
+    time: Annotated[
+        str | None,
+        option("COLUMN", "The column that orders the log. By default its only column of dates."),
+    ] = None
+    no_time: Annotated[bool, flag("--no-time", "Keep the log in the order of its file.")] = False
+    missing: Annotated[
+        list[str] | None,
+        option("MARK", "A text or number that marks a missing demand in the log. Repeatable."),
+    ] = None
+    decimal: DecimalOption = None
+    encoding: EncodingOption = None
+    sheet: SheetOption = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of `read_log` for the options that were given."""
+        if self.time is not None and self.no_time:
+            raise InputError("--time and --no-time contradict each other. Give one of them.")
+        keywords = {
+            "scheduled": self.scheduled,
+            "bursty": self.bursty,
+            "by": self.by or None,
+            "decimal": self.decimal,
+            "encoding": self.encoding,
+            "sheet": self.sheet,
+            "time": False if self.no_time else self.time,
+            "missing": self.missing or None,
+        }
+        return {name: value for name, value in keywords.items() if value is not None}
+
+
+@dataclass(kw_only=True)
+class OptionalLogOptions(LogOptions):
+    """`LogOptions` for a command that also works without a log, and so requires no column."""
+
+    scheduled: _ScheduledOption = None
+    bursty: _BurstyOption = None
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's parameter `log_options` into an option for each field of its class.
+
+    Typer makes one option of each parameter, and cannot share a group of them among commands. So
+    it is shown a signature with the fields in that parameter's place, and the wrapper gathers their
+    values into one `LogOptions` again. All of the command's parameters must be keyword-only.
+    """
+    options_class = command.__annotations__["log_options"]
+    fields = inspect.signature(options_class).parameters
+
+    @wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        log_options = options_class(**{name: arguments.pop(name) for name in fields})
+        command(**arguments, log_options=log_options)
+
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        parameters += fields.values() if name == "log_options" else [parameter]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def check_log_options(log: Path | None, options: Mapping[str, object]) -> None:
+    """Refuse options for a log without --log, and --log without the names of its two columns.
+
+    `options` has the value of each option under its name. One that is None was not given.
+    """
+    given = [name for name, value in options.items() if value is not None]
+    if log is None and given:
+        raise InputError(f"--{given[0]} applies to a log. Name one with --log FILE.")
+    if log is not None and not ("scheduled" in given and "bursty" in given):
+        raise InputError("Name the log's columns with --scheduled COLUMN and --bursty COLUMN.")
+
+
+def keep_off_gpus(device: str | None) -> None:
     """For --device cpu, keep JAX from starting on the GPUs as well. They may be busy or broken."""
     if device == "cpu" and "jax" not in sys.modules:
         os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def split_arguments(arguments: list[str] | None) -> tuple[Path | None, list[str]]:
-    """The file of settings, if there is one, and the NAME=VALUES that go with it."""
+    """Split a command's arguments into its file of settings, if any, and its NAME=VALUES."""
     arguments = arguments or []
     files = [argument for argument in arguments if _is_file_name(argument)]
     if len(files) > 1:
@@ -66,6 +158,7 @@ def split_arguments(arguments: list[str] | None) -> tuple[Path | None, list[str]
 
 
 def _is_file_name(argument: str) -> bool:
+    """Whether an argument names a file or folder. One with an equals sign does if that exists."""
     if "=" not in argument:
         return True
     try:
@@ -76,8 +169,12 @@ def _is_file_name(argument: str) -> bool:
         return False
 
 
-def pairs(assignments: list[str] | None, hint: str = "") -> dict[str, str]:
+def split_assignments(assignments: list[str] | None, hint: str = "") -> dict[str, str]:
+    """The text of each NAME=VALUE under its name. The error for any other form ends in `hint`."""
+    values = {}
     for assignment in assignments or ():
-        if "=" not in assignment:
+        name, equals_sign, value = assignment.partition("=")
+        if not equals_sign:
             raise InputError(f"Expected NAME=VALUE, such as w=0.4, not {assignment!r}.{hint}")
-    return dict(assignment.partition("=")[::2] for assignment in assignments or ())
+        values[name] = value
+    return values

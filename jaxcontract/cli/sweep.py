@@ -1,36 +1,35 @@
-"""`jaxcontract sweep`."""
+"""The command `sweep`, which solves many settings."""
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxcontract as jc
-from jaxcontract.cli.logs import BURSTY, SCHEDULED, LogOption, check_log_options, series_options
 from jaxcontract.cli.options import (
-    By,
-    Decimal,
-    Device,
-    Encoding,
-    Missing,
-    NoTime,
-    Sheet,
-    Time,
-    Types,
+    DeviceOption,
+    LogFileOption,
+    OptionalLogOptions,
+    TypesOption,
+    check_log_options,
     flag,
-    keep_to,
+    keep_off_gpus,
     option,
     split_arguments,
+    with_log_options,
 )
-from jaxcontract.cli.terminal import refuse_flaws, remark, show, writing
+from jaxcontract.cli.output import refuse_flaws, remark, show, writing
 from jaxcontract.model.terms import DEFAULT_TYPES
 from jaxcontract.system.progress import is_terminal
 
 _END_ROWS = 50
+"""A terminal is shown this many rows from either end of the results."""
 
 
+@with_log_options
 def sweep(
+    *,
     arguments: Annotated[
         list[str] | None,
         typer.Argument(
@@ -42,24 +41,20 @@ def sweep(
     ] = None,
     out: Annotated[Path | None, option("DIR", "Write a Parquet folder, or resume one.")] = None,
     menus: Annotated[bool, flag("--menus", "Keep every type's reservation and fee.")] = False,
-    types: Types = DEFAULT_TYPES,
-    dtype: Annotated[str, option("D", "float64 or float32.")] = "float64",
+    types: TypesOption = DEFAULT_TYPES,
+    dtype: Annotated[str, option("D", "The precision: float64 or float32.")] = "float64",
     workers: Annotated[int | None, option("N", "Start N local Dask workers.")] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
-    shard: Annotated[str | None, option("I/N", "Do share I (from 0) of N, in a job array.")] = None,
-    device: Device = None,
+    shard: Annotated[
+        str | None, option("I/N", "Solve only share I (from 0) of N, as one job of an array.")
+    ] = None,
+    device: DeviceOption = None,
     strict: Annotated[bool, flag("--strict", "Exit with 1 if any row is not ok.")] = False,
-    overwrite: Annotated[bool, flag("--overwrite", "Replace the results already in DIR.")] = False,
-    log: LogOption = None,
-    scheduled: Annotated[str | None, option("COLUMN", SCHEDULED)] = None,
-    bursty: Annotated[str | None, option("COLUMN", BURSTY)] = None,
-    by: By = None,
-    time: Time = None,
-    no_time: NoTime = False,
-    missing: Missing = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    overwrite: Annotated[
+        bool, flag("--overwrite", "Replace the results that the folder of --out holds.")
+    ] = False,
+    log: LogFileOption = None,
+    log_options: OptionalLogOptions,
 ) -> None:
     """Solve many settings, from a file or NAME=VALUES.
 
@@ -72,7 +67,7 @@ def sweep(
       jaxcontract sweep samples=64 w=0.25:0.75 bursty_df=4:400:log
     """
     file, assignments = split_arguments(arguments)
-    keep_to(device)
+    keep_off_gpus(device)
 
     from jaxcontract.jobs.runners.choose import Venue
     from jaxcontract.settings.load import load_settings
@@ -85,25 +80,26 @@ def sweep(
 
     from jaxcontract.jobs.sweep import SweepJob, own_demands
 
-    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    columns: dict[str, Any] = {"scheduled": scheduled, "bursty": bursty, "by": by or None}
-    columns |= series_options(time, no_time, missing)
-    check_log_options(log, columns)
-    rows = None if log is None else jc.read_log(log, **columns, **reading)
-    # With a log, the options for reading are its own.
-    settings = load_settings(
-        file, assignments, **(reading if log is None else {}), **own_demands(rows, out)
-    )
+    # These three options are for the log if there is one, and otherwise for the table of settings.
+    reading = log_options.keywords()
+    table_format = {name: reading.pop(name, None) for name in ("decimal", "encoding", "sheet")}
+    check_log_options(log, reading)
+    if log is None:
+        settings = load_settings(file, assignments, **table_format, **own_demands(None, out))
+    else:
+        demand_log = jc.read_log(log, **reading, **table_format)
+        settings = load_settings(file, assignments, **own_demands(demand_log, out))
     job = SweepJob(settings, options, venue, is_terminal())
     results = job.run(out, shard=shard, overwrite=overwrite)
     if out is None:
-        _print_results(results)
+        _show_results(results)
     remark(results.summary())
     if strict:
         refuse_flaws({"not ok": len(results) - results.counts.get("ok", 0)})
 
 
-def _print_results(results: "jc.Results") -> None:
+def _show_results(results: "jc.Results") -> None:
+    """Print a preview of the results on a terminal, and all of them as CSV anywhere else."""
     from jaxcontract.results.export import write_csv
     from jaxcontract.results.summary import preview
 

@@ -13,7 +13,7 @@ import pytest
 
 import jaxcontract as jc
 from jaxcontract.cli.main import COMMANDS
-from jaxcontract.cli.terminal import writing
+from jaxcontract.cli.output import writing
 from tests.helpers import COMMAND, FIGURES, ROOT, command, on_a_terminal
 
 pytestmark = pytest.mark.kernels("menus")

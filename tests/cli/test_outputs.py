@@ -136,6 +136,7 @@ def inputs(cli):
         (f"fit log {COLUMNS} --out outside.parquet --overwrite", "part of the log"),
         (f"fit log {COLUMNS} --plot log/fit.png", "part of the log"),
         (f"menu --items 2 --log alias {COLUMNS} --out log/rows.parquet --overwrite", "part of the"),
+        (f"replay log list.svg {COLUMNS} --out log/rows.parquet --overwrite", "part of the log"),
         (f"replay log list.svg {COLUMNS} --plot list.svg", "the price list itself"),
         ("sweep settings --out settings --overwrite", "the table of settings itself"),
         ("sweep settings --out settings/results", "part of the table of settings"),
