@@ -5,20 +5,18 @@ import os
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from jaxcontract.cli.options import (
-    DecimalOption,
     DeviceOption,
-    EncodingOption,
-    SheetOption,
+    FormatOptions,
+    SettingsArguments,
     TypesOption,
     flag,
     keep_off_gpus,
     option,
     split_arguments,
+    with_option_groups,
 )
 from jaxcontract.cli.output import remark, show, show_table
 from jaxcontract.model.terms import DEFAULT_TYPES, TOLERANCES
@@ -28,23 +26,17 @@ from jaxcontract.system.text import shortened
 if TYPE_CHECKING:
     from jaxcontract.jobs.bench import Measurement
 
-_HEADER = "dtype rows settings/s repeats spread compile_s solve_s write_s ok error tolerance"
-"""The columns of the printed table, in the order of `_table_row`."""
 _LONGEST_NAME = 200
 """The name of a workload is cut to this many characters."""
 
 
+@with_option_groups
 def bench(
-    arguments: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[FILE] [NAME=VALUES]...",
-            help="Your own settings, as `sweep` takes them. The default is random ones.",
-        ),
-    ] = None,
+    *,
+    arguments: SettingsArguments = None,
     sizes: Annotated[
         str | None,
-        option("N,N", "Batch sizes, by default 100 to 1000000, or all of your own settings."),
+        option("N,N", "The batch sizes. By default 100 to 1000000, or all of your own settings."),
     ] = None,
     dtype: Annotated[str, option("D,D", "The precisions to measure.")] = ",".join(TOLERANCES),
     menus: Annotated[bool, flag("--menus", "Solve menus, and not only profits.")] = False,
@@ -54,13 +46,12 @@ def bench(
         Path | None, option("FILE", "Also write the figures as JSON.", "--json")
     ] = None,
     plot: Annotated[Path | None, option("FILE", "Also draw the figures as a picture.")] = None,
-    decimal: DecimalOption = None,
-    encoding: EncodingOption = None,
-    sheet: SheetOption = None,
+    table_format: FormatOptions,
 ) -> None:
     """Measure settings a second on this machine, by batch size and precision.
 
-    Compiling, solving and writing are timed apart. Nothing is taken from the cache.
+    Without FILE or NAME=VALUES the settings are random. Compiling, solving and writing are timed
+    apart. Nothing is taken from the cache.
 
     \b
     Example:
@@ -86,8 +77,7 @@ def bench(
     from jaxcontract.jobs.bench import RANDOM_WORKLOAD, measure
     from jaxcontract.settings.load import load_settings
 
-    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-    settings = load_settings(file, assignments, **reading) if arguments else None
+    settings = load_settings(file, assignments, **asdict(table_format)) if arguments else None
     os.environ["JAXCONTRACT_CACHE"] = ""  # so that compiling is really timed
     report = measure(
         counts,
@@ -101,7 +91,8 @@ def bench(
     )
     show(f"{report.work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
     show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
-    show_table(_HEADER.split(), [_table_row(each) for each in report.measurements])
+    rows = [_table_row(each) for each in report.measurements]
+    show_table(list(rows[0]), [row.values() for row in rows])
     if json_file:
         write(json_file, json.dumps(asdict(report), indent=1).encode() + b"\n")
     if plot:
@@ -110,18 +101,18 @@ def bench(
         save(draw_bench(report), plot)
 
 
-def _table_row(measured: "Measurement") -> list[str]:
-    """One measurement as the texts of a row under `_HEADER`."""
-    return [
-        measured.dtype,
-        f"{measured.rows:,}",
-        f"{measured.settings_per_second:,.0f}",
-        str(len(measured.repeats)),
-        f"{measured.spread:.0%}",
-        f"{measured.compile_seconds:.1f}",
-        f"{measured.seconds:.3f}",
-        f"{measured.write_seconds:.3f}",
-        f"{measured.ok_share:.2%}",
-        "" if measured.error is None else f"{measured.error:.1e}",
-        f"{measured.tolerance:.0e}",
-    ]
+def _table_row(measured: "Measurement") -> dict[str, str]:
+    """One measurement as a row of the printed table, with each text under its column's name."""
+    return {
+        "dtype": measured.dtype,
+        "rows": f"{measured.rows:,}",
+        "settings/s": f"{measured.settings_per_second:,.0f}",
+        "repeats": str(len(measured.repeats)),
+        "spread": f"{measured.spread:.0%}",
+        "compile_s": f"{measured.compile_seconds:.1f}",
+        "solve_s": f"{measured.seconds:.3f}",
+        "write_s": f"{measured.write_seconds:.3f}",
+        "ok": f"{measured.ok_share:.2%}",
+        "error": "" if measured.error is None else f"{measured.error:.1e}",
+        "tolerance": f"{measured.tolerance:.0e}",
+    }

@@ -1,17 +1,25 @@
 """The command `fit`, which turns a demand log into settings for a sweep."""
 
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import jaxcontract as jc
-from jaxcontract.cli.options import LogArgument, LogOptions, OverwriteFlag, option, with_log_options
+from jaxcontract.cli.options import (
+    FormatOptions,
+    LogArgument,
+    LogOptions,
+    OverwriteFlag,
+    option,
+    with_option_groups,
+)
 from jaxcontract.cli.output import check_outputs, remark, save_picture, show, show_csv
 from jaxcontract.system.progress import spinner
 from jaxcontract.system.text import frame_text
 
 
-@with_log_options
+@with_option_groups
 def fit(
     *,
     log: LogArgument,
@@ -33,10 +41,12 @@ def fit(
     out: Annotated[Path | None, option("FILE", "Write a table of settings for `sweep`.")] = None,
     overwrite: OverwriteFlag = False,
     plot: Annotated[Path | None, option("FILE", "Draw each demand's histogram and fit.")] = None,
+    table_format: FormatOptions,
 ) -> None:
     """Fit the demand families to a log, and pick those with the least BIC.
 
-    Without --out the settings are printed, as CSV when they are piped.
+    BIC is the Bayesian information criterion. Without --out the fitted settings are printed, as CSV
+    when they are piped.
 
     \b
     Example:
@@ -44,7 +54,7 @@ def fit(
       jaxcontract sweep demand.csv w=0.3:0.7:5
     """
     check_outputs({"log": log}, {"--plot": plot}, out, overwrite)
-    demand_log = jc.read_log(log, **log_options.keywords())
+    demand_log = jc.read_log(log, **log_options.keywords(), **asdict(table_format))
     with spinner("Fitting"):
         fitted = jc.fit(
             demand_log,

@@ -21,16 +21,17 @@ from jaxcontract.system.errors import InputError, JobError, check_choice, check_
 from jaxcontract.system.progress import spinner
 
 if TYPE_CHECKING:
-    from jaxcontract.model.market import Market
     from jaxcontract.settings.product import Settings
 
-_DEFAULT_SIZES = {name: default for name, (default, _, _) in SIMULATION_SIZES.items()}
+_PERIODS = SIMULATION_SIZES["periods"][0]
+_ACCESSES = SIMULATION_SIZES["accesses"][0]
+_DEVICES = SIMULATION_SIZES["devices"][0]
 
 
 def solve(assignments: Assignments = None) -> None:
     """Show one market under every policy and risk.
 
-    Give risk= or policy= to show only some of them.
+    To show fewer rows, name the risks or the policies, as in risk=db policy=contract.
 
     \b
     Example:
@@ -60,15 +61,9 @@ def solve(assignments: Assignments = None) -> None:
 
 def simulate(
     assignments: Assignments = None,
-    periods: Annotated[int, option("N", "The number of reservation periods.")] = _DEFAULT_SIZES[
-        "periods"
-    ],
-    accesses: Annotated[
-        int, option("N", "The number of access periods in each reservation period.")
-    ] = _DEFAULT_SIZES["accesses"],
-    devices: Annotated[int, option("N", "The number of co-located devices.")] = _DEFAULT_SIZES[
-        "devices"
-    ],
+    periods: Annotated[int, option("N", "The number of reservation periods.")] = _PERIODS,
+    accesses: Annotated[int, option("N", "The access periods in each reservation.")] = _ACCESSES,
+    devices: Annotated[int, option("N", "The number of co-located devices.")] = _DEVICES,
     pooling: Annotated[
         str | None,
         option("RULE", f"Pool the devices' reservations by a rule: {' or '.join(POOLING_RULES)}."),
@@ -78,7 +73,7 @@ def simulate(
     ] = None,
     seed: Annotated[int, option("N", "The random seed.")] = 0,
 ) -> None:
-    """Play the market with random demand, beside what the solver expects.
+    """Simulate one market, and compare its profits with the expected ones.
 
     \b
     Example:
@@ -155,7 +150,7 @@ def parse_market(
     return spec, load_settings(spec)
 
 
-def load_market(settings: "Settings") -> tuple["Market", str, str]:
+def load_market(settings: "Settings") -> tuple["jc.Market", str, str]:
     """Start JAX in float64, and return the market, the risk and the policy of some settings.
 
     Several rows of settings give a batch of markets, of which at least one must be valid.

@@ -1,7 +1,8 @@
 """The command `menu`, which finds the best price list for one market or for a log."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ import jaxcontract as jc
 from jaxcontract.cli.market import load_market, refuse_status
 from jaxcontract.cli.options import (
     Assignments,
+    FormatOptions,
     LogFileOption,
     OptionalLogOptions,
     OverwriteFlag,
@@ -17,7 +19,7 @@ from jaxcontract.cli.options import (
     flag,
     option,
     split_assignments,
-    with_log_options,
+    with_option_groups,
 )
 from jaxcontract.cli.output import (
     COMPILING,
@@ -42,15 +44,17 @@ from jaxcontract.tables.request import normalised
 
 _NOTABLE_GAIN = 0.05
 """A remark suggests --may-decline if that would raise the database's profit by over this share."""
+_DECLINABLE: dict[str, Any] = {"may_decline": True, "fee_step": None}
+"""The keywords with which a search is repeated to see what --may-decline would earn."""
 
 
-@with_log_options
+@with_option_groups
 def menu(
     *,
     items: Annotated[int, option("M", "The number of items in the list.")],
     assignments: Assignments = None,
     may_decline: Annotated[
-        bool, flag("--may-decline", "Let the list price the lowest types out.")
+        bool, flag("--may-decline", "Allow fees so high that the lowest types decline.")
     ] = False,
     fee_step: Annotated[
         float | None, option("STEP", "Make every fee a whole multiple of STEP, such as 0.01.")
@@ -73,6 +77,7 @@ def menu(
     plot_holdout: Annotated[
         Path | None, option("FILE", "Draw claimed and held-out profit for lists of 1 to M items.")
     ] = None,
+    table_format: FormatOptions,
 ) -> None:
     """Find the best price list of a few items, for one market or for a log.
 
@@ -86,7 +91,7 @@ def menu(
           --holdout 0.3 --out four.csv
     """
     check_count("--items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
-    reading = log_options.keywords()
+    reading = log_options.keywords() | asdict(table_format)
     check_log_options(
         log, reading | {"holdout": holdout, "plot": plot, "plot-holdout": plot_holdout}
     )
@@ -139,7 +144,7 @@ def _menu_for_market(
         lists = search()
         if settings.rows == 1:
             refuse_status(Status(int(lists.status)))
-        declinable = lists if options["may_decline"] else _search_declinable(search)
+        declinable = lists if options["may_decline"] else search(**_DECLINABLE)
     show_items(lists, no_groups())
     if settings.rows > 1:
         show_profits({"": lists}, no_groups())
@@ -183,7 +188,7 @@ def _menu_for_log(
     search = partial(jc.fit_menu, earlier, **options)
     with spinner(COMPILING):
         lists = search()
-        declinable = lists if options["may_decline"] else _search_declinable(search)
+        declinable = lists if options["may_decline"] else search(**_DECLINABLE)
         outcomes: dict[str, Any] = {"claimed": lists}
         if later is None:
             outcomes["replayed"] = jc.replay(earlier, lists)
@@ -214,11 +219,6 @@ def _menu_for_log(
         with spinner(COMPILING), warnings.catch_warnings(action="ignore"):  # all were given above
             profits = jc.holdout_profits(log, holdout=holdout, **options)
         save_picture(plot_holdout, partial(draw_holdout, profits))
-
-
-def _search_declinable(search: Callable[..., Any]) -> Any:
-    """Repeat a search, for lists that may price types out and whose fees are not rounded."""
-    return search(may_decline=True, fee_step=None)
 
 
 def _remark_on_lists(lists: Any, declinable: Any) -> None:

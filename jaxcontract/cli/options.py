@@ -4,15 +4,20 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.models import OptionInfo
+from typer.models import ArgumentInfo, OptionInfo
 
 from jaxcontract.system.errors import InputError
+
+
+def argument(metavar: str, text: str) -> ArgumentInfo:
+    """A positional argument, which the help page calls `metavar` and explains with `text`."""
+    return typer.Argument(metavar=metavar, help=text)
 
 
 def option(metavar: str, text: str, *names: str) -> OptionInfo:
@@ -26,8 +31,16 @@ def flag(name: str, text: str) -> OptionInfo:
 
 
 Assignments = Annotated[
+    list[str] | None, argument("[NAME=VALUE]...", "Parameters, such as w=0.4 or risk=wsd.")
+]
+SettingsArguments = Annotated[
     list[str] | None,
-    typer.Argument(metavar="[NAME=VALUE]...", help="Parameters, such as w=0.4 or risk=wsd."),
+    argument(
+        "[FILE] [NAME=VALUES]...",
+        "The settings: a sweep file (TOML) or a table (CSV, TSV, xlsx, Parquet), and parameters to "
+        "cross with it. VALUES is 0.5, or 0.1,0.2, or 0.25:0.75:101 (from, to, count). "
+        "With samples=N, ranges without a count are sampled.",
+    ),
 ]
 TypesOption = Annotated[int, option("N", "The number of types in each menu.")]
 DeviceOption = Annotated[
@@ -36,19 +49,8 @@ DeviceOption = Annotated[
 ]
 OverwriteFlag = Annotated[bool, flag("--overwrite", "Replace the file of --out if it exists.")]
 
-DecimalOption = Annotated[
-    str | None, option("MARK", "The decimal mark of a table, '.' or ',', where in doubt.")
-]
-EncodingOption = Annotated[
-    str | None, option("NAME", "The encoding of a text file, such as cp1252.")
-]
-SheetOption = Annotated[str | None, option("NAME", "The sheet of a workbook to read.")]
-
 LogArgument = Annotated[
-    Path,
-    typer.Argument(
-        metavar="LOG", help="A table with a row for each period, or - for standard input."
-    ),
+    Path, argument("LOG", "A table with a row for each period, or - for standard input.")
 ]
 LogFileOption = Annotated[Path | None, option("FILE", "Take demand from the rows of this log.")]
 _ScheduledOption = Annotated[str | None, option("COLUMN", "The log's column of scheduled demand.")]
@@ -56,8 +58,21 @@ _BurstyOption = Annotated[str | None, option("COLUMN", "The log's column of burs
 
 
 @dataclass(kw_only=True)
+class FormatOptions:
+    """The options that say how a table was saved. Their names are keywords of every reader."""
+
+    decimal: Annotated[
+        str | None, option("MARK", "The decimal mark of the table, '.' or ',', if it is in doubt.")
+    ] = None
+    encoding: Annotated[
+        str | None, option("NAME", "The encoding of a text file, such as cp1252.")
+    ] = None
+    sheet: Annotated[str | None, option("NAME", "The sheet of a workbook to read.")] = None
+
+
+@dataclass(kw_only=True)
 class LogOptions:
-    """The options that say how to read a log. A command gets them through `with_log_options`."""
+    """The options that name a log's columns, its order and its marks of a missing value."""
 
     scheduled: _ScheduledOption
     bursty: _BurstyOption
@@ -74,9 +89,6 @@ class LogOptions:
         list[str] | None,
         option("MARK", "A text or number that marks a missing demand in the log. Repeatable."),
     ] = None
-    decimal: DecimalOption = None
-    encoding: EncodingOption = None
-    sheet: SheetOption = None
 
     def keywords(self) -> dict[str, Any]:
         """The keywords of `read_log` for the options that were given."""
@@ -86,9 +98,6 @@ class LogOptions:
             "scheduled": self.scheduled,
             "bursty": self.bursty,
             "by": self.by or None,
-            "decimal": self.decimal,
-            "encoding": self.encoding,
-            "sheet": self.sheet,
             "time": False if self.no_time else self.time,
             "missing": self.missing or None,
         }
@@ -103,24 +112,29 @@ class OptionalLogOptions(LogOptions):
     bursty: _BurstyOption = None
 
 
-def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn a command's parameter `log_options` into an option for each field of its class.
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each parameter of a command whose type is a dataclass into an option for each field.
 
     Typer makes one option of each parameter, and cannot share a group of them among commands. So
     it is shown a signature with the fields in that parameter's place, and the wrapper gathers their
-    values into one `LogOptions` again. All of the command's parameters must be keyword-only.
+    values into the dataclass again. All of the command's parameters must be keyword-only.
     """
-    options_class = command.__annotations__["log_options"]
-    fields = inspect.signature(options_class).parameters
+    groups: dict[str, Callable[..., object]] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation  # type: ignore[assignment]
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
 
     @wraps(command)
     def wrapper(**arguments: Any) -> None:
-        log_options = options_class(**{name: arguments.pop(name) for name in fields})
-        command(**arguments, log_options=log_options)
+        for name, group in groups.items():
+            fields = inspect.signature(group).parameters
+            arguments[name] = group(**{field: arguments.pop(field) for field in fields})
+        command(**arguments)
 
-    parameters: list[inspect.Parameter] = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        parameters += fields.values() if name == "log_options" else [parameter]
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper

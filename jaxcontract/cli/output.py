@@ -62,7 +62,7 @@ def _print(text: str, stream: TextIO) -> None:
         print("\n".join(map(harmless, text.split("\n"))), file=stream)
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def show_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Print a table in aligned columns, with six digits for each float."""
     show(aligned_table(header, [[cell(value, 6) for value in row] for row in rows]))
 

@@ -6,25 +6,25 @@ There, `lists` is a `FiniteMenu`, a `FittedMenu` or a `Replay`, and may hold a b
 
 import sys
 from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
 
 import jaxcontract as jc
 from jaxcontract.cli.market import parse_market
 from jaxcontract.cli.options import (
     Assignments,
-    DecimalOption,
-    EncodingOption,
+    FormatOptions,
     LogArgument,
     LogOptions,
     OverwriteFlag,
-    SheetOption,
+    SettingsArguments,
+    argument,
     option,
     split_arguments,
     split_assignments,
-    with_log_options,
+    with_option_groups,
 )
 from jaxcontract.cli.output import (
     COMPILING,
@@ -63,33 +63,25 @@ _SHOWN_ROWS = 100
 _SHOWN_SHARES = 8
 """`evaluate` shows a terminal the shares of at most this many items."""
 
-_MenuArgument = Annotated[
-    Path, typer.Argument(metavar="MENU_FILE", help="A price list, such as `menu --out` writes.")
-]
+_MenuArgument = Annotated[Path, argument("MENU_FILE", "A price list, such as `menu --out` writes.")]
 PlotListOption = Annotated[
     Path | None, option("FILE", "Draw the price list over a histogram of the log's types.")
 ]
 
 
+@with_option_groups
 def evaluate(
+    *,
     menu_file: _MenuArgument,
-    arguments: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[FILE] [NAME=VALUES]...",
-            help="The markets: a file of settings or parameters, as `sweep` takes them.",
-        ),
-    ] = None,
+    arguments: SettingsArguments = None,
     out: Annotated[Path | None, option("FILE", "Write the table, in place of printing it.")] = None,
     overwrite: OverwriteFlag = False,
-    decimal: DecimalOption = None,
-    encoding: EncodingOption = None,
-    sheet: SheetOption = None,
+    table_format: FormatOptions,
 ) -> None:
     """Show what a price list earns in any markets.
 
-    The list's own risk and prices are the defaults. Without --out the table is printed, as CSV when
-    it is piped.
+    Each setting is one market. Where it gives no risk or price, the list's own is used. Without
+    --out the table is printed, as CSV when it is piped.
 
     \b
     Example:
@@ -100,7 +92,7 @@ def evaluate(
 
     from jaxcontract.settings.load import load_settings
 
-    settings = load_settings(file, assignments, decimal=decimal, encoding=encoding, sheet=sheet)
+    settings = load_settings(file, assignments, **asdict(table_format))
     if "policy" not in settings.defaulted:
         raise InputError(f"The list takes the place of a policy. Leave policy and {ITEMS} out.")
 
@@ -159,7 +151,7 @@ def _preview_evaluation(table: "pa.Table", items: int, defaulted: Collection[str
         remark("For all rows and columns, pipe the output to a file or pass --out FILE.")
 
 
-@with_log_options
+@with_option_groups
 def replay(
     *,
     log: LogArgument,
@@ -169,6 +161,7 @@ def replay(
     out: Annotated[Path | None, option("FILE", "Write each list's profits as a table.")] = None,
     overwrite: OverwriteFlag = False,
     plot: PlotListOption = None,
+    table_format: FormatOptions,
 ) -> None:
     """Show what a price list earns on a log.
 
@@ -180,7 +173,7 @@ def replay(
     """
     terms = parse_terms(assignments)
     check_outputs({"log": log, "price list": menu_file}, {"--plot": plot}, out, overwrite)
-    demand_log = jc.read_log(log, **log_options.keywords())
+    demand_log = jc.read_log(log, **log_options.keywords(), **asdict(table_format))
 
     import numpy as np
     import pyarrow as pa
@@ -209,17 +202,14 @@ def replay(
     remark(f"{demand_log} Replayed at {', '.join(terms_used)}.")
     remark_on_statuses(replayed)
     if out is not None:
-        export_table(
-            pa.Table.from_pandas(profits, preserve_index=False),
-            out,
-            overwrite=overwrite,
-            evidence=lambda: evidence({"": replayed}, replayed.groups),
-        )
+        table = pa.Table.from_pandas(profits, preserve_index=False)
+        sheet = partial(evidence, {"": replayed}, replayed.groups)
+        export_table(table, out, overwrite=overwrite, evidence=sheet)
         remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
 
-        save_picture(plot, lambda figure: draw_list(demand_log, replayed, figure))
+        save_picture(plot, partial(draw_list, demand_log, replayed))
 
 
 def parse_terms(assignments: list[str] | None) -> dict[str, Any]:

@@ -6,13 +6,17 @@ from typing import Annotated
 import typer
 
 import jaxcontract as jc
-from jaxcontract.cli.options import Assignments, flag, option, split_assignments
+from jaxcontract.cli.options import (
+    Assignments,
+    argument,
+    flag,
+    option,
+    split_assignments,
+)
 from jaxcontract.cli.output import refuse_flaws, remark, save_picture, show
 from jaxcontract.system.progress import is_terminal, spinner
 
-_FolderArgument = Annotated[
-    Path, typer.Argument(metavar="DIR", help="A folder written by `sweep --out`.")
-]
+_FolderArgument = Annotated[Path, argument("DIR", "A folder written by `sweep --out`.")]
 
 
 def verify(
@@ -49,10 +53,7 @@ def verify(
 
 def export(
     folder: _FolderArgument,
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="The file to write: .csv, .tsv, .xlsx or .parquet."),
-    ],
+    file: Annotated[Path, argument("FILE", "The file to write: .csv, .tsv, .xlsx or .parquet.")],
     menus: Annotated[bool, flag("--menus", "Write a row for each type, with its item.")] = False,
     overwrite: Annotated[bool, flag("--overwrite", "Replace FILE if it exists.")] = False,
     settings: Annotated[

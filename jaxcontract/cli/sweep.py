@@ -1,23 +1,24 @@
 """The command `sweep`, which solves many settings."""
 
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
-
-import typer
 
 import jaxcontract as jc
 from jaxcontract.cli.options import (
     DeviceOption,
+    FormatOptions,
     LogFileOption,
     OptionalLogOptions,
+    SettingsArguments,
     TypesOption,
     check_log_options,
     flag,
     keep_off_gpus,
     option,
     split_arguments,
-    with_log_options,
+    with_option_groups,
 )
 from jaxcontract.cli.output import refuse_flaws, remark, show, writing
 from jaxcontract.model.terms import DEFAULT_TYPES
@@ -27,19 +28,11 @@ _END_ROWS = 50
 """A terminal is shown this many rows from either end of the results."""
 
 
-@with_log_options
+@with_option_groups
 def sweep(
     *,
-    arguments: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[FILE] [NAME=VALUES]...",
-            help="A sweep file (TOML) or a table (CSV, TSV, xlsx, Parquet), and parameters to "
-            "cross with it. VALUES is 0.5, or 0.1,0.2, or 0.25:0.75:101 (from, to, count). "
-            "With samples=N, ranges without a count are sampled.",
-        ),
-    ] = None,
-    out: Annotated[Path | None, option("DIR", "Write a Parquet folder, or resume one.")] = None,
+    arguments: SettingsArguments = None,
+    out: Annotated[Path | None, option("DIR", "The Parquet folder to write or resume.")] = None,
     menus: Annotated[bool, flag("--menus", "Keep every type's reservation and fee.")] = False,
     types: TypesOption = DEFAULT_TYPES,
     dtype: Annotated[str, option("D", "The precision: float64 or float32.")] = "float64",
@@ -55,6 +48,7 @@ def sweep(
     ] = False,
     log: LogFileOption = None,
     log_options: OptionalLogOptions,
+    table_format: FormatOptions,
 ) -> None:
     """Solve many settings, from a file or NAME=VALUES.
 
@@ -80,14 +74,15 @@ def sweep(
 
     from jaxcontract.jobs.sweep import SweepJob, own_demands
 
-    # These three options are for the log if there is one, and otherwise for the table of settings.
     reading = log_options.keywords()
-    table_format = {name: reading.pop(name, None) for name in ("decimal", "encoding", "sheet")}
     check_log_options(log, reading)
+    # `table_format` describes the log if there is one, and otherwise the table of settings.
     if log is None:
-        settings = load_settings(file, assignments, **table_format, **own_demands(None, out))
+        settings = load_settings(
+            file, assignments, **asdict(table_format), **own_demands(None, out)
+        )
     else:
-        demand_log = jc.read_log(log, **reading, **table_format)
+        demand_log = jc.read_log(log, **reading, **asdict(table_format))
         settings = load_settings(file, assignments, **own_demands(demand_log, out))
     job = SweepJob(settings, options, venue, is_terminal())
     results = job.run(out, shard=shard, overwrite=overwrite)

@@ -94,6 +94,8 @@ class Doubts:
     """The column that orders the rows, if any."""
     has_known_mark: bool
     """Whether the table's decimal mark is beyond doubt."""
+    reordered: list[int] = field(default_factory=list)
+    """The numbers of the groups whose rows were out of order, and have been sorted by time."""
     _findings: dict[str, list[_Finding]] = field(default_factory=lambda: defaultdict(list))
     """What has been found so far, under the keys of `_MESSAGES`."""
 
@@ -133,7 +135,15 @@ class Doubts:
             self._findings["missing"].append(_Finding(group, len(missing), lambda: text))
 
     def warn(self) -> None:
-        """Give a warning for each kind of doubt that was noted, and for groups spelt alike."""
+        """Warn of rows that were sorted, of each kind of doubt, and of groups spelt alike."""
+        if self.axis is not None and self.reordered:
+            header = brief(self.cells.headers[self.axis.column])
+            warnings.warn(
+                f"{self.cells.source} was not in the order of {header}"
+                f"{name_groups(self.groups, self.reordered)}, and has been sorted by it. To keep "
+                "the table's order, pass --no-time (time=False in Python).",
+                stacklevel=3,
+            )
         for doubt, (seen, remedy) in _MESSAGES.items():
             findings = self._findings[doubt]
             if not findings:

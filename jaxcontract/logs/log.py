@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
+from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from numbers import Real
@@ -28,7 +29,7 @@ from jaxcontract.tables.groups import describe_group, name_groups, no_groups, wi
 LEAST_ROWS = 5
 """The rows that a group needs: one more than a truncated normal has parameters."""
 _LEAST_DRIFT = 0.1
-"""A mean has drifted only if it has changed by more than this share of the two means' sum."""
+"""A mean has drifted only if it has changed by over this share of the earlier mean of ξ + ε."""
 _DRIFT_STANDARD_ERRORS = 4
 """A mean has drifted only if it has changed by more than this many standard errors."""
 
@@ -43,19 +44,16 @@ def table_rows(rows: GroupRows, positions: IndexArray) -> IndexArray:
     return positions if isinstance(rows, slice) else rows[positions]
 
 
+@dataclass(eq=False)
 class Periods:
-    """The periods of one group of a log, in order. Indexing selects some of them.
+    """The periods of one group of a log, in order. Indexing selects some of them."""
 
-    Attributes:
-        scheduled: The scheduled demand ξ of each period.
-        bursty: The bursty demand ε of each period.
-        times: The local time of each period, or None if the log has no certain dates.
-    """
-
-    def __init__(self, scheduled: Floats, bursty: Floats, times: np.ndarray | None = None) -> None:
-        self.scheduled = scheduled
-        self.bursty = bursty
-        self.times = times
+    scheduled: Floats
+    """The scheduled demand ξ of each period."""
+    bursty: Floats
+    """The bursty demand ε of each period."""
+    times: np.ndarray | None = None
+    """The local time of each period, or None if the log has no certain dates."""
 
     def __len__(self) -> int:
         return len(self.scheduled)

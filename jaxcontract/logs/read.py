@@ -29,12 +29,11 @@ from jaxcontract.logs.log import (
 )
 from jaxcontract.logs.summaries import refuse_named_summaries, refuse_unnamed_total
 from jaxcontract.logs.tally import Floats
-from jaxcontract.logs.time_axis import TimeAxis, find_time_axis
+from jaxcontract.logs.time_axis import find_time_axis
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import real_path
-from jaxcontract.system.text import brief
 from jaxcontract.tables.cells import Cells, Table, find_column, to_table
-from jaxcontract.tables.groups import find_groups, name_groups, no_groups, tidied
+from jaxcontract.tables.groups import find_groups, no_groups, tidied
 from jaxcontract.tables.read import as_source, read_cells
 from jaxcontract.tables.request import Request, normalised
 
@@ -142,9 +141,7 @@ def read_log(
             refuse_unnamed_total(periods, rows, locate_row)
     has_known_mark = decimal is not None or isinstance(source, pd.DataFrame)
     doubts = Doubts(cells, demand_columns, groups, axis, has_known_mark)
-    parts, reordered = _arrange_groups(
-        periods, rows_by_group, axis, is_complete if blank_cells else None, doubts
-    )
+    parts = _arrange_groups(periods, rows_by_group, is_complete if blank_cells else None, doubts)
 
     sizes = [len(part) for part in parts]
     path = real_path(source) if isinstance(source, Path) else None
@@ -154,13 +151,6 @@ def read_log(
         f"{cells.source} has too few rows (as few as {min(sizes)}, where {LEAST_ROWS} are needed)",
         "Group by less.",
     )
-    if axis is not None and reordered:
-        warnings.warn(
-            f"{cells.source} was not in the order of {brief(cells.headers[axis.column])}"
-            f"{name_groups(groups, reordered)}, and has been sorted by it. To keep the table's "
-            "order, pass --no-time (time=False in Python).",
-            stacklevel=2,
-        )
     doubts.warn()
     return log
 
@@ -249,27 +239,25 @@ def _check_varies(demand: Floats, description: str) -> None:
 def _arrange_groups(
     periods: Periods,
     rows_by_group: Sequence[GroupRows],
-    axis: TimeAxis | None,
     is_complete: np.ndarray | None,
     doubts: Doubts,
-) -> tuple[list[Periods], list[int]]:
+) -> list[Periods]:
     """Sort each group by time, drop its incomplete rows, and have `doubts` inspect it.
 
     Args:
         periods: Every row of the table.
         rows_by_group: The rows of each group, in the table's order.
-        axis: The column that orders the rows, if any.
         is_complete: A mask of the table's rows to keep, or None to keep them all.
-        doubts: Gathers what is odd in the groups.
+        doubts: Holds the table's time axis, and gathers what is odd in the groups.
 
     Returns:
-        The periods of each group, and the numbers of the groups whose order has changed.
+        The periods of each group.
     """
-    parts, reordered = [], []
+    parts = []
     for group, rows in enumerate(rows_by_group):
-        if axis is not None and not axis.is_in_order(rows):
-            rows = axis.sort(rows)
-            reordered.append(group)
+        if doubts.axis is not None and not doubts.axis.is_in_order(rows):
+            rows = doubts.axis.sort(rows)
+            doubts.reordered.append(group)
         doubts.inspect_times(group, rows)  # a row with a blank demand is no missing period
         if is_complete is not None:
             rows = table_rows(rows, np.flatnonzero(is_complete[rows]))
@@ -277,4 +265,4 @@ def _arrange_groups(
         if len(part) >= LEAST_ROWS:
             doubts.inspect_demand(group, rows, part)
         parts.append(part)
-    return parts, reordered
+    return parts

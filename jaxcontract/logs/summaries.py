@@ -22,11 +22,13 @@ from jaxcontract.tables.cells import Cells, RawColumn
 from jaxcontract.tables.labels import is_text
 
 _SUM_WORDS = "(grand|sub)?[ -]?total[selt]?|sum|summe|gesamt(summe|ergebnis)?|totaal|suma|somme"
+"""The words for a sum in several languages, as a regular expression."""
 _SUM_WORD = re.compile(rf"(?<![a-z])({_SUM_WORDS})(?![a-z])", re.IGNORECASE)
 _MEAN_WORD = re.compile(r"\b(average|avg|mean)\b", re.IGNORECASE)
 _STATISTIC = re.compile(
     rf"\W*({_SUM_WORDS}|average|avg|mean|median|(min|max)(imum)?)\W*", re.IGNORECASE
 )
+"""Matches a cell that holds nothing but the name of a statistic."""
 
 _SEARCHED_ROWS = 2**14
 """A longer log is sampled down to about this many rows."""

@@ -71,7 +71,6 @@ def find_time_axis(
     """
     if time is False:
         return None
-    is_named = isinstance(time, str)
     if isinstance(time, str):
         column = find_column(cells, time, "the time")[0]
         is_dated = has_dates(cells.columns[column])
@@ -89,7 +88,7 @@ def find_time_axis(
     candidates = readings(cells.columns[column]) if is_dated else []
     candidates = [times for times in candidates if not np.isnat(times.instants).all()]
     if not candidates:
-        return _axis_of_numbers(cells, column) if is_named else None
+        return _axis_of_numbers(cells, column) if isinstance(time, str) else None
     return _axis_of_dates(cells, column, candidates, may_be_constant=time is not None)
 
 

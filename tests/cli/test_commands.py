@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.cli.main import COMMANDS
+from jaxcontract.cli.main import COMMANDS, run
 from jaxcontract.cli.output import writing
 from tests.helpers import COMMAND, FIGURES, ROOT, command, on_a_terminal
 
@@ -37,10 +37,9 @@ def workplace(tmp_path_factory):
         for each in COMMANDS
     ],
 )
-def test_each_example_in_the_help_works(workplace, name):
-    lines = [
-        line.strip() for line in command(name, "--help").stdout.replace("\\\n", "").splitlines()
-    ]
+def test_each_example_in_the_help_works(workplace, capsys, name):
+    assert run([name, "--help"]) == 0
+    lines = [line.strip() for line in capsys.readouterr().out.replace("\\\n", "").splitlines()]
     examples = [shlex.split(line)[1:] for line in lines if line.startswith(f"jaxcontract {name}")]
     assert examples
     for arguments in examples:

@@ -55,12 +55,33 @@ def test_a_list_is_checked_written_and_replayed(cli, tmp_path):
         (f"menu --items 2 --log LOG {COLUMNS} --plot-holdout a.png", "Add --holdout"),
         (f"menu --items 2 --log LOG {COLUMNS} bursty_df=3", "bursty_df does not apply"),
         (f"menu --items 2 --log LOG {COLUMNS} w=0.9", "r >= s > w > c"),
+        (f"fit LOG {COLUMNS} --time date --no-time", "contradict each other"),
+        ("fit LOG --scheduled subscribers", "Missing option '--bursty'"),
+        ("menu --items 2 --decimal ,", "--decimal applies to a log"),
+        ("sweep --by site", "--by applies to a log"),
         (f"fit LOG {COLUMNS} --out LOG --overwrite", "the log itself"),
         (f"replay LOG absent.csv {COLUMNS}", "Cannot read absent.csv"),
     ],
 )
 def test_bad_usage(cli, line, message):
     assert message in cli(line, 2).err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"fit book.xlsx {COLUMNS}",
+        f"replay book.xlsx list.csv {COLUMNS}",
+        f"menu --items 2 --log book.xlsx {COLUMNS}",
+        f"sweep --log book.xlsx {COLUMNS}",
+        "sweep book.xlsx",
+        "evaluate list.csv book.xlsx",
+        "bench book.xlsx",
+    ],
+)
+def test_the_format_options_reach_each_reader(cli, tmp_path, line):
+    pd.DataFrame({"w": [0.5]}).to_excel(tmp_path / "book.xlsx", index=False)
+    assert "elsewhere" in cli(f"{line} --sheet elsewhere", 2).err
 
 
 def test_times_marks_and_a_date_reach_the_log_from_a_pipe(tmp_path):

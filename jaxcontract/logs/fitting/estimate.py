@@ -28,6 +28,7 @@ _DIMENSIONLESS = ("df",)
 _DIFFERENCE_STEP = 1e-5
 """The step of the central differences, in a family's coordinates."""
 _TOLERANCES = {"ftol": 1e-13, "gtol": 1e-6}
+"""L-BFGS-B stops once the relative gain or the gradient is below its tolerance."""
 
 
 class Intervals(NamedTuple):

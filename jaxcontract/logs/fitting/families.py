@@ -1,9 +1,9 @@
 """Each demand family as a likelihood, in coordinates that an optimiser finds easy.
 
 A family needs a density (see `UncutDensity`), a function from its coordinates to a `FamilyMember`,
-and an entry in `FAMILIES`. Demand is in standard deviations here. All coordinates are bounded,
-since a likelihood can rise for ever: a truncated normal's does on exponential data, as its mean
-goes to −∞.
+and an entry in `PARAMETRISATIONS`. Demand is in standard deviations here. All coordinates are
+bounded, since a likelihood can rise for ever: a truncated normal's does on exponential data, as its
+mean goes to −∞.
 """
 
 import math
@@ -141,7 +141,7 @@ _SLOPE_AND_PRECISION = [Coordinate(0, -1e3, 1e3), Coordinate(1, 1e-4, 1e3)]
 _RATE = [Coordinate(1, 1e-4, 1e4)]
 _SHIFT_AND_LOG_STD = [Coordinate(0, -8, 8), Coordinate(0, -5, 10)]
 
-FAMILIES: Mapping[str, Mapping[str, Parametrisation]] = {
+PARAMETRISATIONS: Mapping[str, Mapping[str, Parametrisation]] = {
     "scheduled": {
         "normal": Parametrisation(lambda data: _SLOPE_AND_PRECISION + _INSETS, _truncated_normal),
         "uniform": Parametrisation(lambda data: _INSETS, _uniform),

@@ -20,9 +20,8 @@ import pyarrow as pa
 
 from jaxcontract.logs.fitting.bootstrap import block_length, resampled
 from jaxcontract.logs.fitting.estimate import Estimate, Intervals, estimate
-from jaxcontract.logs.fitting.families import FAMILIES
+from jaxcontract.logs.fitting.families import PARAMETRISATIONS
 from jaxcontract.logs.log import Log, Periods, check_export_spares_log, check_log, without_groups
-from jaxcontract.logs.tally import Tally
 from jaxcontract.results.export import export_table
 from jaxcontract.settings.parameters import PARAMETERS, RESULT_NAMES, nearest_parameter
 from jaxcontract.system.errors import InputError, check_choice, check_count
@@ -96,7 +95,7 @@ class Fit:
         A normal's `mean` and `std` in `settings` are its parameters before it is cut off at its
         bounds, or at 0. They can be far from its moments, and that `mean` can even be negative.
         """
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for kind, families in self._chosen.items():
             means, stds = np.transpose([family.estimate.moments() for family in families])
             columns |= {f"mean of {kind}": means, f"std of {kind}": stds}
@@ -206,14 +205,14 @@ def fit(
 def _families_to_try(kind: str, name: str | None) -> Collection[str]:
     """The family that the user named for a kind of demand, once checked, or else all of them."""
     if name is None:
-        return FAMILIES[kind]
+        return PARAMETRISATIONS[kind]
     name = normalised(name)
     if kind == "bursty" and name == "rayleigh":
         raise InputError(
             "Rayleigh demand is a chi-square with df = 2 × users, and a log cannot tell its other "
             "parameters apart. Fit chi_square."
         )
-    check_choice(f"{kind}_family", name, FAMILIES[kind])
+    check_choice(f"{kind}_family", name, PARAMETRISATIONS[kind])
     return [name]
 
 
@@ -229,7 +228,8 @@ def _choose_families(
         chosen = {}
         for kind, names in candidates.items():
             tally = part.tally(kind)
-            tried = _fit_families(kind, names, tally, tally.resolution)
+            data = Intervals.of(tally, tally.resolution)
+            tried = {name: estimate(PARAMETRISATIONS[kind][name], data, tally) for name in names}
             best = min(tried, key=lambda name: tried[name].bic)
             chosen[kind] = ChosenFamily(best, tried[best])
             scores += [
@@ -249,14 +249,6 @@ def _choose_families(
     return by_group, with_groups(log.groups, len(scores) // len(log.parts), pd.DataFrame(scores))
 
 
-def _fit_families(
-    kind: str, names: Collection[str], tally: Tally, resolution: float
-) -> dict[str, Estimate]:
-    """The estimate of each named family, for one demand that was rounded to this `resolution`."""
-    data = Intervals.of(tally, resolution)
-    return {name: estimate(FAMILIES[kind][name], data, tally) for name in names}
-
-
 def _refits(
     periods: Periods, chosen: Mapping[str, ChosenFamily], block: int, random: np.random.Generator
 ) -> Iterator[dict[str, object]]:
@@ -264,9 +256,10 @@ def _refits(
     for number, sample in enumerate(resampled(periods, block, random)):
         refitted = {}
         for kind, (name, _) in chosen.items():
+            tally = sample.tally(kind)
             # A resample has fewer distinct values, so the log itself tells the resolution.
-            tried = _fit_families(kind, [name], sample.tally(kind), periods.tally(kind).resolution)
-            refitted[kind] = ChosenFamily(name, tried[name])
+            data = Intervals.of(tally, periods.tally(kind).resolution)
+            refitted[kind] = ChosenFamily(name, estimate(PARAMETRISATIONS[kind][name], data, tally))
         yield {"resample": number} | _settings_row(refitted)
 
 
