@@ -1,1 +1,1 @@
-"""What builds on a solution: verification, price lists, simulation and pooling."""
+"""What builds on a solution: verification, simulation and pooling."""

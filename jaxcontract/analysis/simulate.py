@@ -1,4 +1,13 @@
-"""The market process, played out with random demand."""
+"""The market process, played out with random demand.
+
+In each *reservation period* every device draws its type and takes an item, and the database
+reserves spectrum for them. In each of that period's *access periods* every device draws a burst,
+and serves its subscribers first. A reservation period's means over its access periods make one
+sample, so the samples are independent.
+
+Markets are played one after another, and each market's periods in batches. Only running means and
+sums of squares are kept, so memory does not grow with the number of periods.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,16 +30,19 @@ from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
-from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, PROFITS, Status
+from jaxcontract.model.terms import DEFAULT_TYPES, PROFITS, Status
 from jaxcontract.numerics.pytree import Flag, aligned, pytree, static
 from jaxcontract.numerics.undefined import without_slopes
 
 _DEVICES_AT_ONCE = 1024
+"""About how many types are drawn for one batch of periods."""
 
 
 @pytree
 class Simulation(Described):
-    """What `simulate` returns: means for each access period, summed over the devices.
+    """What `simulate` returns. Each profit is for one access period, summed over the devices.
+
+    Standard errors come from the spread between reservation periods.
 
     Example:
         >>> print(f"{jc.simulate(jc.Market(), 0, periods=2000).expected_db_profit:.2f}")
@@ -38,82 +50,115 @@ class Simulation(Described):
     """
 
     db_profit: Array
+    """The database's mean profit over the simulated periods, including `pooling_gain`."""
     db_profit_se: Array
-    """A standard error, from the spread between reservation periods."""
+    """The standard error of `db_profit`."""
     wsd_profit: Array
+    """The devices' mean profit over the simulated periods, after their fees."""
     wsd_profit_se: Array
+    """The standard error of `wsd_profit`."""
     network_profit: Array
+    """The network's mean profit over the simulated periods: `db_profit` plus `wsd_profit`."""
     network_profit_se: Array
+    """The standard error of `network_profit`."""
     pooling_gain: Array
-    """What pooling added to the database's profit and the network's."""
+    """The mean cost of reserving that pooling saved, less that of the shortfalls that it caused.
+    It is 0 without pooling."""
     pooling_gain_se: Array
+    """The standard error of `pooling_gain`."""
     expected_db_profit: Array
-    """The solver's expectation, or for a `menu` that of `evaluate`, without pooling."""
+    """The database's expected profit without pooling, from the solver or, for a `menu`, from
+    `evaluate`."""
     expected_wsd_profit: Array
+    """The devices' expected profit, from the solver or, for a `menu`, from `evaluate`."""
     expected_network_profit: Array
+    """The network's expected profit without pooling, from the solver or, for a `menu`, from
+    `evaluate`."""
     unused_share: Array
-    """Of the spectrum that the database reserved."""
+    """The share of the spectrum that the database reserved which went unused."""
     unserved_share: Array
-    """Of all demand."""
+    """The share of all demand, scheduled and bursty, that was not served."""
     status: Array
+    """Each market's code of `Status`. An invalid market has NaN in all its other arrays."""
     risk: str = static()
+    """Who paid for reserved spectrum that went unused: `db` or `wsd`."""
     policy: str = static()
+    """The policy that gave devices their items, or `finite_menu` if they chose from a `menu`."""
 
 
 class Design(NamedTuple):
     """The options of a simulation for which it is compiled."""
 
     accesses: int
+    """The access periods in each reservation period."""
     devices: int
+    """The number of co-located devices."""
     pooling: str | None
+    """One of `POOLING_RULES`, or None to reserve all that the devices request."""
     devices_choose: bool
+    """Whether each device takes its favourite item, rather than being assigned one."""
 
 
 class Solver(NamedTuple):
     """What gives each type its item."""
 
     rule: Rule
+    """The policy and the risk."""
     own: OwnRule | None
-    """The rule once more, if the market has demand of one's own. That is then in the `lookups`."""
+    """The same policy for demand of one's own, or None if both demands are built-in families."""
     lookups: Lookups
+    """The demands of one's own, if any. The market then has None in their place."""
 
 
-class _Demand(NamedTuple):
-    """What a simulation asks of one market's demands, whatever their kind."""
+class _MarketFunctions(NamedTuple):
+    """What a simulation needs of one market, whether its demands are built in or the user's own."""
 
     bounds: tuple[Array, Array]
-    types_at: Callable[[Array], Array]
-    """From levels of probability."""
+    """The lowest and the highest type."""
+    type_quantile: Callable[[Array], Array]
+    """F⁻¹, from probabilities to types."""
     draw_bursts: Callable[[Array, tuple[int, ...]], Array]
+    """From a random key and a shape to independent bursts."""
     served: Callable[[Array], Array]
+    """L, from margins to the bursty demand that they are expected to serve."""
     solve: Callable[[Array], Answers]
-    """From a row of types."""
+    """From types of shape (1, types) to their items, with the market's profits and status."""
 
     @classmethod
-    def of(cls, given: Market, market: Market, solver: Solver) -> Self:
+    def of(cls, row: Market, prepared: Market, solver: Solver) -> Self:
+        """From a market as it was given, of shape (1,), and the same prepared, of shape ()."""
         if solver.own is None:
-            law, scheduled = market.bursty.law(), market.scheduled
-            solve = partial(answer_at, given, solver.rule)
+            law = prepared.bursty.law()
             return cls(
-                scheduled.bounds(), scheduled.quantile, law.sample, partial(served_by, law), solve
+                bounds=prepared.scheduled.bounds(),
+                type_quantile=prepared.scheduled.quantile,
+                draw_bursts=law.sample,
+                served=partial(served_by, law),
+                solve=partial(answer_at, row, solver.rule),
             )
-        _, _, types, bursts, _ = setting_of(market, solver.lookups, solver.rule.db_bears_risk)
+        _, _, types, bursts, _ = setting_of(prepared, solver.lookups, solver.rule.db_bears_risk)
+
+        def draw_bursts(key: Array, shape: tuple[int, ...]) -> Array:
+            return bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0]
+
         return cls(
-            (types.low, types.high),
-            lambda levels: types.quantile(levels)[0],
-            lambda key, shape: bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0],
-            bursts.served,
-            partial(solve_rows, given, solver.lookups, solver.own),
+            bounds=(types.low, types.high),
+            type_quantile=lambda levels: types.quantile(levels)[0],
+            draw_bursts=draw_bursts,
+            served=bursts.served,
+            solve=partial(solve_rows, row, solver.lookups, solver.own),
         )
 
 
 class _Moments(NamedTuple):
-    """Of the periods so far."""
+    """The running statistics of the reservation periods played so far."""
 
     means: Answers
+    """The mean of each sampled quantity."""
     squares: Answers
-    """The sums of squared deviations."""
-    solved: Answers
+    """Each quantity's sum of squared deviations from its mean."""
+    expected: Answers
+    """One device's expected profits, and the worst status so far."""
 
 
 @partial(jax.jit, static_argnames="design")
@@ -126,32 +171,39 @@ def play_markets(
     periods: Array,
     design: Design,
 ) -> Answers:
-    """The fields of a `Simulation`. `cost` is the price of a shortfall.
+    """Simulate every market with the same random draws, and return the arrays of a `Simulation`.
 
-    A `menu` has a price list's items in the order of an `Offer`, its `tie`, and the profits and
-    status that `evaluate` gives it.
+    Args:
+        market: One market, or a batch of any shape.
+        cost: The price of a shortfall under pooling. It broadcasts with the market.
+        menu: A price list to offer in place of the solver's items, or None. It has `reservation`
+            and `fee` in the order of an `Offer`, its `tie`, and the profits and status that
+            `evaluate` gives it.
+        solver: What gives each type its item if there is no menu, and who bears the risk.
+        key: The random key.
+        periods: The number of reservation periods. It is traced, so all counts share one kernel.
+        design: The options that are compiled in.
     """
-    own_shape, (market, cost) = (
-        market.shape if menu is None else menu["status"].shape,
-        aligned((market, cost)),
-    )
-    shape = jnp.broadcast_shapes(own_shape, cost.shape)
+    batch_shape = market.shape if menu is None else menu["status"].shape
+    market, cost = aligned((market, cost))
+    shape = jnp.broadcast_shapes(batch_shape, cost.shape)
 
-    def rows(leaf: Array, tail: tuple[int, ...] = ()) -> Array:
-        return jnp.broadcast_to(leaf, shape + tail).reshape(-1, 1, *tail)
+    def in_rows(leaf: Array, item_axes: tuple[int, ...] = ()) -> Array:
+        """One entry for each market, which is itself a batch of one."""
+        return jnp.broadcast_to(leaf, shape + item_axes).reshape(-1, 1, *item_axes)
 
-    menu = jax.tree.map(lambda leaf: rows(leaf, leaf.shape[len(own_shape) :]), menu)
-    found = lax.map(
-        lambda row: _one_market(row[0], row[1], row[2], solver, key, periods, design),
-        (jax.tree.map(rows, market), rows(cost), menu),
-    )
+    def play_row(row: tuple[Market, Array, Answers | None]) -> Answers:
+        return _play_market(*row, solver, key, periods, design)
+
+    menu = jax.tree.map(lambda leaf: in_rows(leaf, leaf.shape[len(batch_shape) :]), menu)
+    fields = lax.map(play_row, (jax.tree.map(in_rows, market), in_rows(cost), menu))
     if solver.own is not None:
-        found = without_slopes(found, (market, cost, menu), NO_SLOPES)
-    return {name: leaf.reshape(shape) for name, leaf in found.items()}
+        fields = without_slopes(fields, (market, cost, menu), NO_SLOPES)
+    return {name: leaf.reshape(shape) for name, leaf in fields.items()}
 
 
-def _one_market(
-    market: Market,
+def _play_market(
+    row: Market,
     cost: Array,
     menu: Answers | None,
     solver: Solver,
@@ -159,44 +211,55 @@ def _one_market(
     periods: Array,
     design: Design,
 ) -> Answers:
-    """For a market of shape (1,). Blocks of periods are merged as Chan, Golub and LeVeque do."""
-    size = max(1, _DEVICES_AT_ONCE // design.devices)
+    """Play all periods of a market of shape (1,), and return its fields of a `Simulation`."""
+    batch_size = max(1, _DEVICES_AT_ONCE // design.devices)
 
-    @jax.jit
-    def block(index: Array) -> tuple[Answers, Answers]:
-        return _play(market, cost, menu, solver, jax.random.fold_in(key, index), size, design)
+    @jax.jit  # traced once, for its shapes and for the loop
+    def play_batch(index: Array) -> tuple[Answers, Answers]:
+        batch_key = jax.random.fold_in(key, index)
+        return _play_periods(row, cost, menu, solver, batch_key, batch_size, design)
 
-    def merge(index: Array, state: _Moments) -> _Moments:
-        means, squares, earlier = state
-        samples, solved = block(index)
-        counts = index * size + jnp.arange(size) < periods
-        before, added = (index * size).astype(cost.dtype), counts.sum(dtype=cost.dtype)
+    def add_batch(index: Array, moments: _Moments) -> _Moments:
+        """Merge one more batch into the moments, by the update of Chan, Golub and LeVeque."""
+        samples, expected = play_batch(index)
+        is_wanted = index * batch_size + jnp.arange(batch_size) < periods  # the last may run over
+        count_before = (index * batch_size).astype(cost.dtype)
+        count_added = is_wanted.sum(dtype=cost.dtype)
+        means, squares = {}, {}
         for name, sample in samples.items():
-            mean = jnp.where(counts, sample, 0).sum() / added
-            shift = (mean - means[name]) * added / (before + added)
-            squares[name] += jnp.where(counts, (sample - mean) ** 2, 0).sum()
-            squares[name] += shift * (mean - means[name]) * before
-            means[name] += shift
-        status = jnp.maximum(solved["status"], earlier["status"])
-        return _Moments(means, squares, solved | {"status": status})
+            batch_mean = jnp.where(is_wanted, sample, 0).sum() / count_added
+            batch_squares = jnp.where(is_wanted, (sample - batch_mean) ** 2, 0).sum()
+            gap = batch_mean - moments.means[name]
+            shift = gap * count_added / (count_before + count_added)
+            means[name] = moments.means[name] + shift
+            squares[name] = moments.squares[name] + batch_squares + shift * gap * count_before
+        status = jnp.maximum(expected["status"], moments.expected["status"])
+        return _Moments(means, squares, expected | {"status": status})
 
-    samples, solved = jax.eval_shape(block, jnp.zeros((), int))
-    zeros = dict.fromkeys(samples, jnp.zeros((), cost.dtype))
-    start = _Moments(zeros, zeros, jax.tree.map(jnp.zeros_like, solved))
-    means, squares, solved = lax.fori_loop(0, -(-periods // size), merge, start)
+    sample_shapes, expected_shapes = jax.eval_shape(play_batch, jnp.zeros((), int))
+    zeros = dict.fromkeys(sample_shapes, jnp.zeros((), cost.dtype))
+    start = _Moments(zeros, zeros, jax.tree.map(jnp.zeros_like, expected_shapes))
+    batches = -(-periods // batch_size)
+    moments = lax.fori_loop(0, batches, add_batch, start)
+    return _summarise(moments, periods.astype(cost.dtype), design.devices)
 
-    found = {f"expected_{name}": design.devices * solved[name] for name in PROFITS}
-    count, status = periods.astype(cost.dtype), solved["status"]
+
+def _summarise(moments: _Moments, periods: Array, devices: int) -> Answers:
+    """One market's fields of a `Simulation`, from the moments of all its periods."""
+    means, squares, expected = moments
+    fields = {f"expected_{name}": devices * expected[name] for name in PROFITS}
     for name in (*PROFITS, "pooling_gain"):
-        found |= {name: means[name], f"{name}_se": jnp.sqrt(squares[name] / count / (count - 1))}
-    found["unused_share"] = means["unused"] / means["reserved"]
-    found["unserved_share"] = means["unserved"] / means["demand"]
-    found = jax.tree.map(lambda each: jnp.where(is_valid_status(status), each, jnp.nan), found)
-    return found | {"status": status}
+        fields[name] = means[name]
+        fields[f"{name}_se"] = jnp.sqrt(squares[name] / periods / (periods - 1))
+    fields["unused_share"] = means["unused"] / means["reserved"]
+    fields["unserved_share"] = means["unserved"] / means["demand"]
+    is_valid = is_valid_status(expected["status"])
+    fields = {name: jnp.where(is_valid, value, jnp.nan) for name, value in fields.items()}
+    return fields | {"status": expected["status"]}
 
 
-def _play(
-    given: Market,
+def _play_periods(
+    row: Market,
     cost: Array,
     menu: Answers | None,
     solver: Solver,
@@ -204,80 +267,94 @@ def _play(
     periods: int,
     design: Design,
 ) -> tuple[Answers, Answers]:
-    """Each period's means over its access periods, and what the solver expects."""
-    market = jax.tree.map(lambda leaf: leaf[0], with_stand_ins(given)[0])
-    demand, db_bears_risk = _Demand.of(given, market, solver), solver.rule.db_bears_risk
-    type_key, burst_key = jax.random.split(key)
-    levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
-    xi = demand.types_at(levels)
-    reservation, fee, solved = _take_items(
-        market, demand, menu, db_bears_risk, xi, design.devices_choose
-    )
-    xi, reservation, fee = (each.reshape(periods, -1) for each in (xi, reservation, fee))
+    """Play one batch of reservation periods in a market of shape (1,).
 
+    Returns:
+        The samples, each of shape (periods,), and one device's expected profits with the status.
+    """
+    prepared, _ = with_stand_ins(row)
+    market = jax.tree.map(lambda leaf: leaf[0], prepared)
+    functions, db_bears_risk = _MarketFunctions.of(row, market, solver), solver.rule.db_bears_risk
+    type_key, burst_key = jax.random.split(key)
+
+    # The reservation periods. Arrays end up with the axes (period, device).
+    levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
+    xi = functions.type_quantile(levels)
+    reservation, fee, expected = _take_items(
+        market, functions, menu, db_bears_risk, xi, design.devices_choose
+    )
+    xi, reservation, fee = (array.reshape(periods, -1) for array in (xi, reservation, fee))
     requested = reserved = reservation.sum(1)
     if design.pooling is not None:
         items = Item(reservation=reservation, fee=fee, status=jnp.zeros(xi.shape, np.int8))
         pooled = pool_items(market, xi, items, True, cost[0], rule=design.pooling)
         reserved = pooled.reserved
-        is_ok = solved["status"] == Status.OK
-        solved["status"] = jnp.where(is_ok, pooled.status.max(), solved["status"])
+        is_ok = expected["status"] == Status.OK
+        expected["status"] = jnp.where(is_ok, pooled.status.max(), expected["status"])
 
-    bursts = demand.draw_bursts(burst_key, (design.accesses, *xi.shape))
+    # The access periods. Sums over the devices have the axes (access, period).
+    bursts = functions.draw_bursts(burst_key, (design.accesses, *xi.shape))
     scheduled = jnp.minimum(xi, reservation)
     bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
-    sold, wanted = scheduled.sum(1)[None] + bursty, xi.sum(1)[None] + bursts.sum(2)
-    used = Usage(scheduled.sum(1), bursty.mean(0), requested)
+    sold = scheduled.sum(1)[None] + bursty
+    demand = xi.sum(1)[None] + bursts.sum(2)
+
+    # Without pooling there is no shortfall, even where rounding puts `sold` above `reserved`.
     shortfall = jnp.maximum(sold - reserved[None], 0).mean(0) * (reserved < requested)
-    gain = market.c * (requested - reserved) - cost[0] * shortfall
-    network = network_profit(market, used) + gain
+    pooling_gain = market.c * (requested - reserved) - cost[0] * shortfall
+    used = Usage(scheduled.sum(1), bursty.mean(0), requested)
+    network = network_profit(market, used) + pooling_gain
     device = device_value(market, db_bears_risk, used) - fee.sum(1)
-    return {
+    samples = {
         "db_profit": network - device,
         "wsd_profit": device,
         "network_profit": network,
-        "pooling_gain": gain,
+        "pooling_gain": pooling_gain,
         "reserved": reserved,
         "unused": jnp.maximum(reserved[None] - sold, 0).mean(0),
-        "demand": wanted.mean(0),
-        "unserved": (wanted - sold).mean(0),
-    }, solved
+        "demand": demand.mean(0),
+        "unserved": (demand - sold).mean(0),
+    }
+    return samples, expected
 
 
 def _take_items(
     market: Market,
-    demand: _Demand,
+    functions: _MarketFunctions,
     menu: Answers | None,
     db_bears_risk: Flag,
     xi: Array,
     devices_choose: bool,
 ) -> tuple[Array, Array, Answers]:
-    """The K and P that each type ends up with, and the solver's profits and status."""
-    if menu is None:
-        low, high = (jnp.reshape(bound, (1, 1)) for bound in demand.bounds)
-        listed = [even_types(low, high, DEFAULT_TYPES)] * devices_choose
-        found = demand.solve(jnp.hstack([xi[None], *listed]))
+    """The K and P that each of the types `xi` ends up with, and the expected profits and status.
+
+    Under a contract, a device chooses among the exact item for its type and those of
+    `DEFAULT_TYPES` even types. From a `menu` it may also take nothing, with K = P = 0.
+    """
+    if menu is not None:
+        answers = menu
+    elif devices_choose:
+        low, high = (jnp.reshape(bound, (1, 1)) for bound in functions.bounds)
+        answers = functions.solve(jnp.hstack([xi[None], even_types(low, high, DEFAULT_TYPES)]))
     else:
-        found = menu
-    solved = {name: found[name][0] for name in (*PROFITS, "status")}
+        answers = functions.solve(xi[None])
+    expected = {name: answers[name][0] for name in (*PROFITS, "status")}
     if not devices_choose:
-        return found["reservation"][0], found["fee"][0], solved
+        return answers["reservation"][0], answers["fee"][0], expected
 
     def on_offer(values: Array) -> Array:
-        """A line for each item. A continuous menu always offers the drawn type's exact one."""
+        """A row for each item, whose columns broadcast with the types."""
         if menu is not None:
             return values.T
-        own, common = jnp.split(values[0], [len(xi)])
-        return jnp.vstack([own, jnp.broadcast_to(common[:, None], (len(common), len(xi)))])
+        exact, even = jnp.split(values[0], [len(xi)])
+        return jnp.vstack([exact, jnp.broadcast_to(even[:, None], (len(even), len(xi)))])
 
+    reservations, fees = on_offer(answers["reservation"]), on_offer(answers["fee"])
     tie = tie_in(xi.dtype) if menu is None else menu["tie"][0]
-    reservations, fees = (on_offer(found[name]) for name in MENUS)
     offer = Offer(reservations, fees, tie, market, db_bears_risk)
-    choice = offer.favourite(xi[None], demand.served(offer.reservation - xi[None]))
-    if menu is None:  # its fees leave every type `min_profit`, if only within their tolerance
+    choice = offer.favourite(xi[None], functions.served(reservations - xi[None]))
+    if menu is None:  # a contract leaves every type `min_profit`, if only within its tolerance
         choice = jnp.maximum(choice, 0)
-    is_taken = jnp.arange(len(offer.fee))[:, None] == choice[None]
-    reservation, fee = (
-        jnp.where(is_taken, each, 0).sum(0) for each in (offer.reservation, offer.fee)
-    )
-    return reservation, fee, solved
+    is_taken = jnp.arange(len(fees))[:, None] == choice[None]
+    reservation = jnp.where(is_taken, reservations, 0).sum(0)
+    return reservation, jnp.where(is_taken, fees, 0).sum(0), expected

@@ -1,5 +1,8 @@
 """Places that an output may go: not into a results folder, onto an input or onto another output."""
 
+# The tests of `os.path` never raise, unlike those of `Path`.
+# ruff: noqa: PTH110, PTH112, PTH113, PTH114
+
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -11,26 +14,33 @@ from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path, real_path
 from jaxcontract.tables.folders import is_part_of_table
 
-MANIFEST, FORMAT = "_manifest.json", "jaxcontract-results"
+MANIFEST = "_manifest.json"
+"""The name of a results folder's manifest. Readers of Parquet folders pass over such a name."""
+FORMAT = "jaxcontract-results"
+"""The manifest's first value, which tells it from another program's file of the same name."""
 
 
 def check_destination(path: Path, endings: Sequence[str]) -> None:
-    """Refuse a file that could not or should not be written, before any work goes into it."""
-    if os.path.isdir(path):  # noqa: PTH112 (unlike Path, this never raises)
+    """Refuse a file that could not or should not be written, before any work goes into it.
+
+    Its name must have one of the `endings`, which are in lower case and include the dot.
+    """
+    if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Name a file.")
     if path.suffix.lower() not in endings:
         raise InputError(
             f"Cannot tell how to write {path}. End its name with one of {', '.join(endings)}."
         )
     check_outside_results(path)
-    target = real_path(path) if os.path.islink(path) else path  # noqa: PTH114
-    if os.path.islink(target):  # noqa: PTH114
+    target = real_path(path) if os.path.islink(path) else path
+    if os.path.islink(target):
         raise InputError(f"{path} is a link that leads in a circle. Choose another name.")
-    if not os.path.isdir(target.parent):  # noqa: PTH112
+    if not os.path.isdir(target.parent):
         raise InputError(
             f"Cannot write {path}: there is no folder {target.parent}. Create it first."
         )
-    is_special = os.path.exists(target) and not os.path.isfile(target)  # noqa: PTH110, PTH113
+    # A pipe or a device is written in place. Any other file is replaced, which takes the folder.
+    is_special = os.path.exists(target) and not os.path.isfile(target)
     if not os.access(target if is_special else target.parent, os.W_OK):
         raise InputError(f"Cannot write {path}: permission denied. Choose another place.")
 
@@ -41,12 +51,9 @@ def check_apart(inputs: Mapping[str, object], outputs: Mapping[str, object]) -> 
     Inputs are keyed by what they are, such as "log", and outputs by their option, such as "--out".
     Each is a path, or None if it was not given.
     """
-    read, written = (
-        [(name, as_path(path, name)) for name, path in each.items() if path is not None]
-        for each in (inputs, outputs)
-    )
+    read, written = _given_paths(inputs), _given_paths(outputs)
     for (noun, source), (option, path) in product(read, written):
-        if _is_same(source, path):
+        if _is_same_file(source, path):
             raise InputError(f"{path} is the {noun} itself. Choose another name for {option}.")
         if is_part_of_table(source, path):
             raise InputError(
@@ -54,24 +61,15 @@ def check_apart(inputs: Mapping[str, object], outputs: Mapping[str, object]) -> 
                 f"Choose a place outside it for {option}."
             )
     for (first, path), (second, other) in combinations(written, 2):
-        if _is_same(path, other):
+        if _is_same_file(path, other):
             raise InputError(
                 f"{first} and {second} both name {path}, so one would replace the other. Give "
                 "each a name of its own."
             )
 
 
-def _is_same(first: Path, second: Path) -> bool:
-    """Whether two names lead to one file, even if it does not exist yet."""
-    with suppress(OSError):
-        return first.samefile(second)
-    ignores_case = sys.platform in ("darwin", "win32")
-    names = (str(real_path(path)) for path in (first, second))
-    return len({name.casefold() if ignores_case else name for name in names}) == 1
-
-
 def check_outside_results(path: Path) -> None:
-    """Readers of a results folder would take anything in it, at any depth, for a part."""
+    """Refuse a path at any depth inside a results folder, where it would pass for a part."""
     for folder in real_path(path).parents:
         if _holds_results(folder):
             raise InputError(
@@ -80,7 +78,23 @@ def check_outside_results(path: Path) -> None:
             )
 
 
+def _given_paths(arguments: Mapping[str, object]) -> list[tuple[str, Path]]:
+    """The name and the path of each argument that is not None."""
+    return [(name, as_path(path, name)) for name, path in arguments.items() if path is not None]
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Whether two names lead to one file, even if it does not exist yet."""
+    with suppress(OSError):
+        return first.samefile(second)
+    first_name, second_name = str(real_path(first)), str(real_path(second))
+    if sys.platform in ("darwin", "win32"):  # their file systems usually ignore case
+        return first_name.casefold() == second_name.casefold()
+    return first_name == second_name
+
+
 def _holds_results(folder: Path) -> bool:
+    """Whether a folder has a manifest of ours. Only its start is read, so it may be damaged."""
     with suppress(OSError), (folder / MANIFEST).open("rb") as stream:
         return FORMAT.encode() in stream.read(4096)
     return False

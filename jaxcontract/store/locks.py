@@ -1,6 +1,9 @@
-"""Who is writing to a folder.
+"""File locks that keep two runs from writing the same parts of a folder.
 
-The operating system holds the locks and drops them when their process dies, however it dies. A
+A run holds its *shard lock* for as long as it works. It holds the *folder lock* only briefly, while
+it arrives or leaves, so that no other run comes between its looking at the folder and changing it.
+
+The operating system holds the locks and drops them when their process dies, however it dies. So a
 lock's file means nothing by itself.
 """
 
@@ -17,55 +20,61 @@ from typing import IO, BinaryIO
 
 from jaxcontract.store.layout import Shard
 
-_GATE = ".lock"
-_CLAIM = re.compile(r"\.lock-([0-9]+)-of-([0-9]+)")
+_FOLDER_LOCK = ".lock"
+_SHARD_LOCK = re.compile(r"\.lock-([0-9]+)-of-([0-9]+)")
 
 
 @contextmanager
-def gate(folder: Path) -> Iterator[None]:
-    """Be the only run that is arriving or leaving. The other functions here need this."""
-    with (folder / _GATE).open("ab") as file:
+def folder_lock(folder: Path) -> Iterator[None]:
+    """Wait until no other run is arriving in the folder or leaving it, and keep them waiting."""
+    with (folder / _FOLDER_LOCK).open("ab") as file:
         while not _try_lock(file):
             time.sleep(0.02)
         yield
 
 
 def running_shards(folder: Path) -> list[Shard]:
-    """The shards at work in the folder, as far as locks reach: on some clusters, within a node."""
+    """The shards whose locks are held. The caller must hold the `folder_lock`.
+
+    On some clusters locks hold only within a node, and shards on other nodes are not seen.
+    """
     running = []
     for path in folder.iterdir():
-        if shard := claimant(path):
+        if shard := shard_of_lock(path):
             with suppress(FileNotFoundError), path.open("r+b") as file:
                 if not _try_lock(file):
                     running.append(shard)
     return running
 
 
-def claimant(path: Path) -> Shard | None:
-    """The shard whose lock this file is."""
-    match = _CLAIM.fullmatch(path.name)
+def shard_of_lock(path: Path) -> Shard | None:
+    """The shard whose lock this file is, or None if it is any other file."""
+    match = _SHARD_LOCK.fullmatch(path.name)
     return Shard(int(match[1]), int(match[2])) if match else None
 
 
 @contextmanager
-def claim(folder: Path, shard: Shard) -> Iterator[None]:
-    """Show that `shard` is at work. Enter inside the gate, and leave outside it."""
+def shard_lock(folder: Path, shard: Shard) -> Iterator[None]:
+    """Show other runs that `shard` is at work.
+
+    Enter this while holding the `folder_lock`. Leave it without, since leaving takes that again.
+    """
     path = folder / f".lock-{shard.number}-of-{shard.total}"
     with path.open("ab") as file:
         _try_lock(file)
         try:
             yield
         finally:
-            with suppress(OSError), gate(folder):
+            with suppress(OSError), folder_lock(folder):
                 file.close()
                 path.unlink()
 
 
 def _try_lock(file: BinaryIO) -> bool:
-    """Lock a file until it is closed, unless someone else has.
+    """Lock a file until it is closed, and return False only if someone else holds its lock.
 
     File systems without locks fail with all sorts of codes, such as 524 on Cray's. So any failure
-    but "held by another" means that there are none, and the run goes on without.
+    but "held by another" means that there are none, and the run goes on with a warning.
     """
     try:
         _lock(file)
@@ -85,13 +94,15 @@ def _try_lock(file: BinaryIO) -> bool:
 
 
 def _can_lock_a_new_file(folder: Path) -> bool:
-    with suppress(OSError), tempfile.TemporaryFile(prefix=f"{_GATE}-", dir=folder) as file:
+    """Whether the folder has locks at all, judged by a file that nobody else can hold."""
+    with suppress(OSError), tempfile.TemporaryFile(prefix=f"{_FOLDER_LOCK}-", dir=folder) as file:
         _lock(file)
         return True
     return False
 
 
 def _lock(file: IO[bytes]) -> None:
+    """Take an exclusive lock without waiting, or raise `OSError`."""
     if sys.platform == "win32":
         import msvcrt
 

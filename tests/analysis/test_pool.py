@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.analysis.pooling.rules import cash, published
+from jaxcontract.analysis.pool import cash_rule, published_rule
 from jaxcontract.demand.chi_square import ChiSquare
 from tests import oracle
 from tests.oracle.settings import REFERENCE
@@ -42,7 +42,7 @@ def test_the_published_rule_matches_the_reference_table():
         # The rule sees only sums, so one device can stand for all.
         total = ChiSquare(df=row.bursty_df * len(xi))
         saved, gain = apply_rule(
-            published, total, margins.sum(keepdims=True), 0.2, row.replenish_cost
+            published_rule, total, margins.sum(keepdims=True), 0.2, row.replenish_cost
         )
         assert (saved, gain) == pytest.approx((row.requested - row.reserved, row.gain), abs=1e-8)
 
@@ -77,7 +77,7 @@ def test_the_rules_against_sampling(devices, family):
     used, demand = np.minimum(bursts, margins).sum(1), bursts.sum(1)
     total, noise = margins.sum(), 5 * used.std() / draws**0.5
 
-    saved, gain = apply_rule(cash, bursty, margins, 0.2, 0.3)
+    saved, gain = apply_rule(cash_rule, bursty, margins, 0.2, 0.3)
     kept = np.quantile(used, 1 / 3)
     assert total - saved == pytest.approx(kept, abs=2 * noise)
     assert gain == pytest.approx(
@@ -87,7 +87,7 @@ def test_the_rules_against_sampling(devices, family):
     def paper_gain(y):
         return 0.2 * (total - y) * (demand <= y).mean() - 0.3 * (demand.clip(y, total) - y).mean()
 
-    saved, gain = apply_rule(published, bursty, margins, 0.2, 0.3)
+    saved, gain = apply_rule(published_rule, bursty, margins, 0.2, 0.3)
     best = max(map(paper_gain, [total, *np.quantile(demand, np.linspace(0, 1, 30)).clip(0, total)]))
     assert gain == pytest.approx(paper_gain(total - saved), abs=noise) and gain >= best - noise
 
@@ -98,7 +98,7 @@ def test_the_rules_against_sampling(devices, family):
 def test_the_lattice_against_a_sum_with_a_closed_form(devices):
     """With margins that no burst reaches, what the devices use is chi-square."""
     margins, known = np.full(devices, 500.0), oracle.demand.ChiSquare(4.0 * devices)
-    saved, gain = apply_rule(cash, jc.ChiSquare(df=4.0), margins, 0.2, 0.25)
+    saved, gain = apply_rule(cash_rule, jc.ChiSquare(df=4.0), margins, 0.2, 0.25)
     kept, std = known.isf(0.8), (8 * devices) ** 0.5
     exact = 0.2 * (margins.sum() - kept) - 0.25 * (4 * devices - known.served(kept))
     assert margins.sum() - saved == pytest.approx(kept, abs=3e-3 * std)

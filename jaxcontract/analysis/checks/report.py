@@ -25,38 +25,47 @@ CHECKS = {
 """What each check asks, in the order of reports."""
 
 USUAL_ALLOWANCE = 1e-3
-"""The share of the network's profit by which no wrong profit passes, unless the report says so."""
-
-
-def verdict(checked: int, skipped: int, failed: int) -> str:
-    """One or two sentences on the outcome."""
-    if not checked:
-        reason = f"none of the {skipped:,} has status ok" if skipped else "there are none"
-        return f"No row was checked, because {reason}. Nothing is verified."
-    outcome = f"{failed or checked:,} of {checked:,} {'failed' if failed else 'passed'}"
-    return f"Rows checked: {outcome}." + f" Skipped as not ok: {skipped:,}." * bool(skipped)
+"""A profit that is off by this share of the network's profit fails, unless the report warns that
+the allowance was wider."""
 
 
 def describe(
     worst: Mapping[str, float], checked: int, skipped: int, failed: int, widened: int, widest: float
 ) -> str:
-    """The verdict above a table of each check's worst figure.
+    """The report of a verification: a verdict above a table of each check's worst figure.
 
-    In `widened` rows the allowance for profits is above the usual one, and at most `widest`.
+    Args:
+        worst: Each check's worst figure, in the order of the table.
+        checked: The number of rows checked.
+        skipped: The number of rows skipped because their status is not `ok`.
+        failed: The number of rows that fail a check.
+        widened: The number of rows whose allowance for profits is above `USUAL_ALLOWANCE`.
+        widest: The greatest allowance of any row, as a share of the network's profit.
     """
-    lines = [verdict(checked, skipped, failed)]
+    lines = [_verdict(checked, skipped, failed)]
     if checked:
         lines.append(f"{'check':<25}{'worst':>9}  (a share of what the tolerances allow)")
-        lines += [
-            f"{name:<25}{figure:>9.2g}{'  FAILED' * (figure > 1)}" for name, figure in worst.items()
-        ]
+        for name, figure in worst.items():
+            mark = "  FAILED" if figure > 1 else ""
+            lines.append(f"{name:<25}{figure:>9.2g}{mark}")
     if widened:
         share = f"up to {widest:.3%} of the network's" if widest < 1 else "any amount"
         lines.append(
             f"In {widened:,} of these rows the allowance is wider than {USUAL_ALLOWANCE:.1%}: a "
             f"profit may be off by {share} and pass. That comes from a menu with few types, a "
-            "price list whose items were not kept, demand of your own, "
-            "or tolerances that are large beside the profit, "
-            "as in float32."
+            "price list whose items were not kept, demand of your own, or tolerances that are "
+            "large beside the profit, as in float32."
         )
     return "\n".join(lines)
+
+
+def _verdict(checked: int, skipped: int, failed: int) -> str:
+    """One or two sentences on how many rows passed, failed and were skipped."""
+    if not checked:
+        reason = f"none of the {skipped:,} has status ok" if skipped else "there are none"
+        return f"No row was checked, because {reason}. Nothing is verified."
+    outcome = (
+        f"{failed:,} of {checked:,} failed" if failed else f"{checked:,} of {checked:,} passed"
+    )
+    remark = f" Skipped as not ok: {skipped:,}." if skipped else ""
+    return f"Rows checked: {outcome}.{remark}"
