@@ -11,7 +11,7 @@ sums of squares are kept, so memory does not grow with the number of periods.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from jaxcontract.model.profits import Usage, device_value, network_profit
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.solve import Answers, answer_at
 from jaxcontract.model.terms import DEFAULT_TYPES, PROFITS, Status
-from jaxcontract.numerics.pytree import Flag, aligned, pytree, static
+from jaxcontract.numerics.pytree import aligned, pytree, static
 from jaxcontract.numerics.undefined import without_slopes
 
 _DEVICES_AT_ONCE = 1024
@@ -110,44 +110,15 @@ class Solver(NamedTuple):
     """The demands of one's own, if any. The market then has None in their place."""
 
 
-class _MarketFunctions(NamedTuple):
-    """What a simulation needs of one market, whether its demands are built in or the user's own."""
+class _Row(NamedTuple):
+    """One market's part of the arguments of `play_markets`. Each array has a first axis of 1."""
 
-    bounds: tuple[Array, Array]
-    """The lowest and the highest type."""
-    type_quantile: Callable[[Array], Array]
-    """F⁻¹, from probabilities to types."""
-    draw_bursts: Callable[[Array, tuple[int, ...]], Array]
-    """From a random key and a shape to independent bursts."""
-    served: Callable[[Array], Array]
-    """L, from margins to the bursty demand that they are expected to serve."""
-    solve: Callable[[Array], Answers]
-    """From types of shape (1, types) to their items, with the market's profits and status."""
-
-    @classmethod
-    def of(cls, row: Market, prepared: Market, solver: Solver) -> Self:
-        """From a market as it was given, of shape (1,), and the same prepared, of shape ()."""
-        if solver.own is None:
-            law = prepared.bursty.law()
-            return cls(
-                bounds=prepared.scheduled.bounds(),
-                type_quantile=prepared.scheduled.quantile,
-                draw_bursts=law.sample,
-                served=partial(served_by, law),
-                solve=partial(answer_at, row, solver.rule),
-            )
-        _, _, types, bursts, _ = setting_of(prepared, solver.lookups, solver.rule.db_bears_risk)
-
-        def draw_bursts(key: Array, shape: tuple[int, ...]) -> Array:
-            return bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0]
-
-        return cls(
-            bounds=(types.low, types.high),
-            type_quantile=lambda levels: types.quantile(levels)[0],
-            draw_bursts=draw_bursts,
-            served=bursts.served,
-            solve=partial(solve_rows, row, solver.lookups, solver.own),
-        )
+    market: Market
+    """The market as it was given."""
+    cost: Array
+    """The price of a shortfall under pooling."""
+    menu: Answers | None
+    """The price list on offer, or None if the solver gives the items."""
 
 
 class _Moments(NamedTuple):
@@ -192,39 +163,29 @@ def play_markets(
         """One entry for each market, which is itself a batch of one."""
         return jnp.broadcast_to(leaf, shape + item_axes).reshape(-1, 1, *item_axes)
 
-    def play_row(row: tuple[Market, Array, Answers | None]) -> Answers:
-        return _play_market(*row, solver, key, periods, design)
-
     menu = jax.tree.map(lambda leaf: in_rows(leaf, leaf.shape[len(batch_shape) :]), menu)
-    fields = lax.map(play_row, (jax.tree.map(in_rows, market), in_rows(cost), menu))
+    rows = _Row(jax.tree.map(in_rows, market), in_rows(cost), menu)
+    fields = lax.map(lambda row: _play_market(row, solver, key, periods, design), rows)
     if solver.own is not None:
         fields = without_slopes(fields, (market, cost, menu), NO_SLOPES)
     return {name: leaf.reshape(shape) for name, leaf in fields.items()}
 
 
-def _play_market(
-    row: Market,
-    cost: Array,
-    menu: Answers | None,
-    solver: Solver,
-    key: Array,
-    periods: Array,
-    design: Design,
-) -> Answers:
-    """Play all periods of a market of shape (1,), and return its fields of a `Simulation`."""
-    batch_size = max(1, _DEVICES_AT_ONCE // design.devices)
+def _play_market(row: _Row, solver: Solver, key: Array, periods: Array, design: Design) -> Answers:
+    """Play all periods of one market, and return its fields of a `Simulation`."""
+    batch_size, dtype = max(1, _DEVICES_AT_ONCE // design.devices), row.cost.dtype
 
     @jax.jit  # traced once, for its shapes and for the loop
     def play_batch(index: Array) -> tuple[Answers, Answers]:
         batch_key = jax.random.fold_in(key, index)
-        return _play_periods(row, cost, menu, solver, batch_key, batch_size, design)
+        return _Process(row, solver, design).play(batch_key, batch_size)
 
     def add_batch(index: Array, moments: _Moments) -> _Moments:
         """Merge one more batch into the moments, by the update of Chan, Golub and LeVeque."""
         samples, expected = play_batch(index)
         is_wanted = index * batch_size + jnp.arange(batch_size) < periods  # the last may run over
-        count_before = (index * batch_size).astype(cost.dtype)
-        count_added = is_wanted.sum(dtype=cost.dtype)
+        count_before = (index * batch_size).astype(dtype)
+        count_added = is_wanted.sum(dtype=dtype)
         means, squares = {}, {}
         for name, sample in samples.items():
             batch_mean = jnp.where(is_wanted, sample, 0).sum() / count_added
@@ -237,11 +198,11 @@ def _play_market(
         return _Moments(means, squares, expected | {"status": status})
 
     sample_shapes, expected_shapes = jax.eval_shape(play_batch, jnp.zeros((), int))
-    zeros = dict.fromkeys(sample_shapes, jnp.zeros((), cost.dtype))
+    zeros = dict.fromkeys(sample_shapes, jnp.zeros((), dtype))
     start = _Moments(zeros, zeros, jax.tree.map(jnp.zeros_like, expected_shapes))
     batches = -(-periods // batch_size)
     moments = lax.fori_loop(0, batches, add_batch, start)
-    return _summarise(moments, periods.astype(cost.dtype), design.devices)
+    return _summarise(moments, periods.astype(dtype), design.devices)
 
 
 def _summarise(moments: _Moments, periods: Array, devices: int) -> Answers:
@@ -258,103 +219,120 @@ def _summarise(moments: _Moments, periods: Array, devices: int) -> Answers:
     return fields | {"status": expected["status"]}
 
 
-def _play_periods(
-    row: Market,
-    cost: Array,
-    menu: Answers | None,
-    solver: Solver,
-    key: Array,
-    periods: int,
-    design: Design,
-) -> tuple[Answers, Answers]:
-    """Play one batch of reservation periods in a market of shape (1,).
+class _Process:
+    """The process in one market, whether its demands are built-in families or the user's own.
 
-    Returns:
-        The samples, each of shape (periods,), and one device's expected profits with the status.
+    Attributes:
+        market: The prepared market, of shape ().
+        bounds: The lowest and the highest type.
+        type_quantile: F⁻¹, from probabilities to types.
+        draw_bursts: From a random key and a shape to independent bursts.
+        served: L, from margins to the bursty demand that they are expected to serve.
+        solve: From types of shape (1, types) to their items, with the market's profits and status.
     """
-    prepared, _ = with_stand_ins(row)
-    market = jax.tree.map(lambda leaf: leaf[0], prepared)
-    functions, db_bears_risk = _MarketFunctions.of(row, market, solver), solver.rule.db_bears_risk
-    type_key, burst_key = jax.random.split(key)
 
-    # The reservation periods. Arrays end up with the axes (period, device).
-    levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
-    xi = functions.type_quantile(levels)
-    reservation, fee, expected = _take_items(
-        market, functions, menu, db_bears_risk, xi, design.devices_choose
-    )
-    xi, reservation, fee = (array.reshape(periods, -1) for array in (xi, reservation, fee))
-    requested = reserved = reservation.sum(1)
-    if design.pooling is not None:
-        items = Item(reservation=reservation, fee=fee, status=jnp.zeros(xi.shape, np.int8))
-        pooled = pool_items(market, xi, items, True, cost[0], rule=design.pooling)
-        reserved = pooled.reserved
-        is_ok = expected["status"] == Status.OK
-        expected["status"] = jnp.where(is_ok, pooled.status.max(), expected["status"])
+    def __init__(self, row: _Row, solver: Solver, design: Design) -> None:
+        self.row, self.design, self.db_bears_risk = row, design, solver.rule.db_bears_risk
+        prepared, _ = with_stand_ins(row.market)
+        self.market: Market = jax.tree.map(lambda leaf: leaf[0], prepared)
+        if solver.own is None:
+            law = self.market.bursty.law()
+            self.bounds = self.market.scheduled.bounds()
+            self.type_quantile: Callable[[Array], Array] = self.market.scheduled.quantile
+            self.draw_bursts: Callable[[Array, tuple[int, ...]], Array] = law.sample
+            self.served: Callable[[Array], Array] = partial(served_by, law)
+            self.solve = partial(answer_at, row.market, solver.rule)
+        else:
+            _, _, types, bursts, _ = setting_of(self.market, solver.lookups, self.db_bears_risk)
 
-    # The access periods. Sums over the devices have the axes (access, period).
-    bursts = functions.draw_bursts(burst_key, (design.accesses, *xi.shape))
-    scheduled = jnp.minimum(xi, reservation)
-    bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
-    sold = scheduled.sum(1)[None] + bursty
-    demand = xi.sum(1)[None] + bursts.sum(2)
+            def draw_bursts(key: Array, shape: tuple[int, ...]) -> Array:
+                return bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0]
 
-    # Without pooling there is no shortfall, even where rounding puts `sold` above `reserved`.
-    shortfall = jnp.maximum(sold - reserved[None], 0).mean(0) * (reserved < requested)
-    pooling_gain = market.c * (requested - reserved) - cost[0] * shortfall
-    used = Usage(scheduled.sum(1), bursty.mean(0), requested)
-    network = network_profit(market, used) + pooling_gain
-    device = device_value(market, db_bears_risk, used) - fee.sum(1)
-    samples = {
-        "db_profit": network - device,
-        "wsd_profit": device,
-        "network_profit": network,
-        "pooling_gain": pooling_gain,
-        "reserved": reserved,
-        "unused": jnp.maximum(reserved[None] - sold, 0).mean(0),
-        "demand": demand.mean(0),
-        "unserved": (demand - sold).mean(0),
-    }
-    return samples, expected
+            self.bounds = types.low, types.high
+            self.type_quantile = lambda levels: types.quantile(levels)[0]
+            self.draw_bursts = draw_bursts
+            self.served = bursts.served
+            self.solve = partial(solve_rows, row.market, solver.lookups, solver.own)
 
+    def play(self, key: Array, periods: int) -> tuple[Answers, Answers]:
+        """Play one batch of reservation periods.
 
-def _take_items(
-    market: Market,
-    functions: _MarketFunctions,
-    menu: Answers | None,
-    db_bears_risk: Flag,
-    xi: Array,
-    devices_choose: bool,
-) -> tuple[Array, Array, Answers]:
-    """The K and P that each of the types `xi` ends up with, and the expected profits and status.
+        Returns:
+            The samples, each of shape (periods,), and one device's expected profits with the
+            status.
+        """
+        market, cost, design = self.market, self.row.cost, self.design
+        type_key, burst_key = jax.random.split(key)
 
-    Under a contract, a device chooses among the exact item for its type and those of
-    `DEFAULT_TYPES` even types. From a `menu` it may also take nothing, with K = P = 0.
-    """
-    if menu is not None:
-        answers = menu
-    elif devices_choose:
-        low, high = (jnp.reshape(bound, (1, 1)) for bound in functions.bounds)
-        answers = functions.solve(jnp.hstack([xi[None], even_types(low, high, DEFAULT_TYPES)]))
-    else:
-        answers = functions.solve(xi[None])
-    expected = {name: answers[name][0] for name in (*PROFITS, "status")}
-    if not devices_choose:
-        return answers["reservation"][0], answers["fee"][0], expected
+        # The reservation periods. Arrays end up with the axes (period, device).
+        levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
+        xi = self.type_quantile(levels)
+        reservation, fee, expected = self._take_items(xi)
+        xi, reservation, fee = (array.reshape(periods, -1) for array in (xi, reservation, fee))
+        requested = reserved = reservation.sum(1)
+        if design.pooling is not None:
+            items = Item(reservation=reservation, fee=fee, status=jnp.zeros(xi.shape, np.int8))
+            pooled = pool_items(market, xi, items, True, cost[0], rule=design.pooling)
+            reserved = pooled.reserved
+            is_ok = expected["status"] == Status.OK
+            expected["status"] = jnp.where(is_ok, pooled.status.max(), expected["status"])
 
-    def on_offer(values: Array) -> Array:
-        """A row for each item, whose columns broadcast with the types."""
+        # The access periods. Sums over the devices have the axes (access, period).
+        bursts = self.draw_bursts(burst_key, (design.accesses, *xi.shape))
+        scheduled = jnp.minimum(xi, reservation)
+        bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
+        sold = scheduled.sum(1)[None] + bursty
+        demand = xi.sum(1)[None] + bursts.sum(2)
+
+        # Without pooling there is no shortfall, even where rounding puts `sold` above `reserved`.
+        shortfall = jnp.maximum(sold - reserved[None], 0).mean(0) * (reserved < requested)
+        pooling_gain = market.c * (requested - reserved) - cost[0] * shortfall
+        used = Usage(scheduled.sum(1), bursty.mean(0), requested)
+        network = network_profit(market, used) + pooling_gain
+        device = device_value(market, self.db_bears_risk, used) - fee.sum(1)
+        samples = {
+            "db_profit": network - device,
+            "wsd_profit": device,
+            "network_profit": network,
+            "pooling_gain": pooling_gain,
+            "reserved": reserved,
+            "unused": jnp.maximum(reserved[None] - sold, 0).mean(0),
+            "demand": demand.mean(0),
+            "unserved": (demand - sold).mean(0),
+        }
+        return samples, expected
+
+    def _take_items(self, xi: Array) -> tuple[Array, Array, Answers]:
+        """The K and P that each of the types `xi` gets, and the expected profits and status.
+
+        Under a contract, a device chooses among the exact item for its type and the items of
+        `DEFAULT_TYPES` even types. From a price list it may also take nothing, with K = P = 0.
+        """
+        menu = self.row.menu
         if menu is not None:
-            return values.T
-        exact, even = jnp.split(values[0], [len(xi)])
-        return jnp.vstack([exact, jnp.broadcast_to(even[:, None], (len(even), len(xi)))])
+            answers = menu
+        elif self.design.devices_choose:
+            low, high = (jnp.reshape(bound, (1, 1)) for bound in self.bounds)
+            answers = self.solve(jnp.hstack([xi[None], even_types(low, high, DEFAULT_TYPES)]))
+        else:
+            answers = self.solve(xi[None])
+        expected = {name: answers[name][0] for name in (*PROFITS, "status")}
+        if not self.design.devices_choose:
+            return answers["reservation"][0], answers["fee"][0], expected
 
-    reservations, fees = on_offer(answers["reservation"]), on_offer(answers["fee"])
-    tie = tie_in(xi.dtype) if menu is None else menu["tie"][0]
-    offer = Offer(reservations, fees, tie, market, db_bears_risk)
-    choice = offer.favourite(xi[None], functions.served(reservations - xi[None]))
-    if menu is None:  # a contract leaves every type `min_profit`, if only within its tolerance
-        choice = jnp.maximum(choice, 0)
-    is_taken = jnp.arange(len(fees))[:, None] == choice[None]
-    reservation = jnp.where(is_taken, reservations, 0).sum(0)
-    return reservation, jnp.where(is_taken, fees, 0).sum(0), expected
+        def on_offer(values: Array) -> Array:
+            """A row for each item, whose columns broadcast with the types."""
+            if menu is not None:
+                return values.T
+            exact, even = jnp.split(values[0], [len(xi)])
+            return jnp.vstack([exact, jnp.broadcast_to(even[:, None], (len(even), len(xi)))])
+
+        reservations, fees = on_offer(answers["reservation"]), on_offer(answers["fee"])
+        tie = tie_in(xi.dtype) if menu is None else menu["tie"][0]
+        offer = Offer(reservations, fees, tie, self.market, self.db_bears_risk)
+        choice = offer.favourite(xi[None], self.served(reservations - xi[None]))
+        if menu is None:  # a contract leaves every type `min_profit`, if only within its tolerance
+            choice = jnp.maximum(choice, 0)
+        is_taken = jnp.arange(len(fees))[:, None] == choice[None]
+        reservation = jnp.where(is_taken, reservations, 0).sum(0)
+        return reservation, jnp.where(is_taken, fees, 0).sum(0), expected

@@ -16,12 +16,14 @@ pairs of types, and the profits and mean reservation from the checks' own quadra
 
 **A `FiniteMenu` with built-in families** shares all of the above. Also, the rival that it must
 nearly match is proposed by the search's own dynamic programme, on a finer grid. The rival's fees,
-both lists' shares and profits, the incentives and the upper bound are worked out anew. A price list
-that a sweep stored as a menu has no rival, and is checked for its incentives and totals.
+both lists' shares and profits, the incentives and the upper bound are worked out anew, but a
+reported `rounding_loss` is not. A price list that a sweep stored as a menu has no rival, and is
+checked for its incentives and totals.
 
 **Demand of one's own** is checked by `checks.own` in place of these stages. It shares only the
 tabulated survival functions, and the public distribution functions of a built-in family beside
-them. Its profit formulas and its rival's dynamic programme are separate code.
+them. Its profit formulas and its rival's dynamic programme are separate code. It does not check a
+cutoff, and asks of an upper bound only that the profit is not above it.
 
 A `Solution` goes through `flatten`, `law_and_top_margin`, `frame`, `check_each_row` and `collect`,
 in that order. Each stage is compiled apart, so that other families and policies can share it. A

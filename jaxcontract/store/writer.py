@@ -50,7 +50,7 @@ class FolderWriter:
     def finished_parts(self) -> Iterator[int]:
         """Yield the numbers of this shard's intact parts, and remove the files of its others."""
         shard_parts = self.shard.parts(self.manifest.layout)
-        with _writing(self.folder):
+        with _explaining_errors(self.folder, has_begun=True):
             for part, path in part_paths(self.folder, self.manifest.layout).items():
                 if part not in shard_parts:
                     continue
@@ -62,14 +62,17 @@ class FolderWriter:
     def write(self, part: int, data: NDArray[np.uint8]) -> None:
         """Store a part atomically, from the bytes that `parts.encode` gave."""
         path = self.folder / part_name(part, self.manifest.layout)
-        with _writing(self.folder), write_atomically(path, is_cached=False) as stream:
+        with (
+            _explaining_errors(self.folder, has_begun=True),
+            write_atomically(path, is_cached=False) as stream,
+        ):
             stream.write(data.data)
 
 
 def check_folder(folder: Path, asked: Manifest, *, overwrite: bool) -> None:
     """Refuse a folder that cannot take the sweep `asked` for, without changing it."""
     check_outside_results(folder)
-    with _preparing(folder):
+    with _explaining_errors(folder, has_begun=False):
         _survey(folder, asked, overwrite=overwrite)
 
 
@@ -84,7 +87,7 @@ def take_folder(
         JobError: The disk is full.
     """
     with ExitStack() as held:
-        with _preparing(folder):
+        with _explaining_errors(folder, has_begun=False):
             folder.mkdir(parents=True, exist_ok=True)
             with locks.folder_lock(folder):
                 running = locks.running_shards(folder)
@@ -261,34 +264,22 @@ def _remove_leftovers(folder: Path, shard: Shard) -> None:
 
 
 @contextmanager
-def _preparing(folder: Path) -> Iterator[None]:
-    """Report an error of the system before any work: as bad input, unless the disk is full."""
+def _explaining_errors(folder: Path, *, has_begun: bool) -> Iterator[None]:
+    """Report an error of the operating system with a message that says how to go on.
+
+    Before the sweep `has_begun`, a folder that cannot be written is bad input, unless the disk is
+    full. Every other failure is a `JobError`.
+    """
     try:
         yield
     except OSError as error:
-        if is_disk_full(error):
-            raise _write_failure(folder, error) from error
-        raise InputError(
-            f"Cannot write to {folder}: {reason(error)}. Choose another folder."
-        ) from error
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    """Report an error of the system during a sweep as a `JobError`."""
-    try:
-        yield
-    except OSError as error:
-        raise _write_failure(folder, error) from error
-
-
-def _write_failure(folder: Path, error: OSError) -> JobError:
-    """The error for a write that failed, which says how to go on."""
-    if is_disk_full(error):
-        cause, remedy = f"the disk or quota is full ({reason(error)})", "Free some space"
-    else:
         cause, remedy = reason(error), "Put that right"
-    return JobError(
-        f"Could not write to {folder}: {cause}. The finished parts are safe. {remedy}, then run "
-        "the same command again to resume."
-    )
+        if is_disk_full(error):
+            cause, remedy = f"the disk or quota is full ({cause})", "Free some space"
+        elif not has_begun:
+            message = f"Cannot write to {folder}: {cause}. Choose another folder."
+            raise InputError(message) from error
+        raise JobError(
+            f"Could not write to {folder}: {cause}. The finished parts are safe. {remedy}, then "
+            "run the same command again to resume."
+        ) from error

@@ -1,5 +1,7 @@
 """Pooling against tables, sampling and closed forms."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -15,11 +17,17 @@ SMALL_CELL = jc.TruncatedNormal(mean=9.0, std=3**0.5)
 slow = pytest.mark.slow
 
 
+@partial(jax.jit, static_argnums=0)
+def compiled(rule, bursty, *arguments):
+    return rule(bursty.law(), *arguments)
+
+
 def apply_rule(rule, bursty, margins, c, c_ex):
     def column(value):
         return np.full((1, 1), value, float)
 
-    found = jax.jit(lambda demand, *rest: rule(demand.law(), *rest))(
+    found = compiled(
+        rule,
         jax.tree.map(column, bursty),
         margins[None],
         np.ones((1, len(margins)), bool),

@@ -77,7 +77,7 @@ def find_threshold(checked: CheckedMarket, is_cutoff_contract: Array | bool) -> 
 
     The grids are even in log z, since the jump in K can be very small.
     """
-    market, origin, b = checked.market, checked.law.origin(), checked.usage_margin()
+    market, origin, b = checked.market, checked.law.origin(), checked.b
     eps = jnp.finfo(b.dtype).eps
     top_margin = jnp.maximum(checked.top_margin, eps * checked.spectrum_tolerance)
     fixed_rent = jnp.where(is_cutoff_contract, market.r - market.s, 0)
@@ -152,4 +152,4 @@ def _stationary_log_mills(checked: CheckedMarket, bursts: Point) -> Array:
     """log(h′/ρ′), which is the log m at which each margin meets the first-order condition."""
     s, c = checked.market.s, checked.market.c
     marginal_benefit = (s - c) * bursts.sf - c * bursts.cdf
-    return jnp.log(marginal_benefit.clip(min=0)) - jnp.log(checked.usage_margin()) - bursts.log_pdf
+    return jnp.log(marginal_benefit.clip(min=0)) - jnp.log(checked.b) - bursts.log_pdf

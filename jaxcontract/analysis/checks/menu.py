@@ -53,8 +53,9 @@ class CheckedMarket:
         """V(K, ξ), for types and reservations that broadcast together."""
         return self.value(self.usage(xi, reservation - xi))
 
-    def usage_margin(self) -> Array:
-        """b, what one more unit of bursty demand served adds to V."""
+    @property
+    def b(self) -> Array:
+        """What one more unit of bursty demand served adds to V."""
         return usage_margin(self.market, self.db_bears_risk)
 
     def bursts_at(self, margin: Array) -> Point:

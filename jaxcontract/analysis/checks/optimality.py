@@ -29,7 +29,7 @@ def contract_optimality(menu: CheckedMenu, is_cutoff_contract: Array) -> Figures
 
     It must meet the first- and second-order conditions, and no other margin may do better.
     """
-    market, b = menu.market, menu.usage_margin()
+    market, b = menu.market, menu.b
     probes, at_corner = _probes(menu)
     # The smaller m goes with the lower probe, which makes the bracket hold for the unrounded type.
     log_mills = menu.log_mills[::-1]
@@ -143,7 +143,7 @@ def _global_maximum_figure(
     from grids that close in on the greatest h/ρ, since that is the margin of the type at the jump.
     Rounding errors, and the tolerance of each type, are always counted in favour of the stored one.
     """
-    market, b = menu.market, menu.usage_margin()
+    market, b = menu.market, menu.b
     floats = jnp.finfo(b.dtype)
     greatest_log_mills, least_log_mills = menu.log_mills_nearby
     stored = menu.margin().clip(min=0)

@@ -125,10 +125,6 @@ class OwnCheck:
         bursty = _tail_integral(self.bursts, (reservation - xi).clip(min=0))
         return scheduled + bursty, self.r * scheduled + self.s * bursty
 
-    def _revenue(self, xi: Floats, reservation: Floats) -> Floats:
-        """r·min(K, ξ) + s·L(K − ξ), what a device expects from its own customers."""
-        return self._sales(xi, reservation)[1]
-
     def _device_value(self, xi: Floats, reservation: Floats) -> Floats:
         """V(K, ξ), the device's profit before its fee."""
         served, revenue = self._sales(xi, reservation)
@@ -228,7 +224,8 @@ class OwnCheck:
         moment = np.diff(_tail_integral(self.types, edges), axis=0) - at_least[1:] * width
         fraction = (moment / np.where(mass * width > 0, mass * width, np.inf)).clip(0, 1)
 
-        network = self._revenue(edges, sizes) - self.c * sizes
+        _, revenue = self._sales(edges, sizes)
+        network = revenue - self.c * sizes
         gains = mass * (network[:-1] + fraction * np.diff(network, axis=0))
         value_rise = np.diff(self._device_value(edges, sizes), axis=0)
         gains -= (at_least[1:] + fraction * mass) * value_rise
@@ -251,9 +248,10 @@ class OwnCheck:
             ends = np.minimum(rising[:-1], rising[1:]), np.maximum(rising[:-1], rising[1:])
             return atoms @ rising + np.array(ends) @ between
 
+        _, revenue = self._sales(xi, reservation)
         reserved = bounds(reservation)
         return {
-            "network_profit": bounds(self._revenue(xi, reservation)) - self.c * reserved[::-1],
+            "network_profit": bounds(revenue) - self.c * reserved[::-1],
             "wsd_profit": bounds(self._device_value(xi, reservation) - fee),
             "mean_reservation": reserved,
         }

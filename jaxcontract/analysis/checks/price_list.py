@@ -1,8 +1,8 @@
 """A `FiniteMenu` must be what it says, and no other price list may earn noticeably more.
 
 The list is valued again by the checks' own quadrature. So is a *rival* list, which the search's
-dynamic programme proposes on a finer grid than the search itself uses. That proposal is the one
-place where a check runs a solver's optimisation.
+dynamic programme proposes on a finer grid than the search itself uses. No other check in this
+folder runs a solver's optimisation.
 """
 
 from operator import itemgetter
@@ -223,7 +223,7 @@ def _cutoff_contract_profit(checked: CheckedMarket) -> Array:
     margins = threshold.least_margin + (checked.top_margin - threshold.least_margin) * shares
     grid = margin_grid(checked, threshold, margins)
     benefit = margin_benefit(checked, grid.bursts)
-    rent = market.r - market.s + checked.usage_margin() * grid.bursts.cdf
+    rent = market.r - market.s + checked.b * grid.bursts.cdf
 
     log_mills = market.scheduled.log_mills(types.mean)
     below = grid.index_below(log_mills)

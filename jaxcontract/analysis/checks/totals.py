@@ -122,7 +122,7 @@ def contract_totals(menu: CheckedMenu, threshold: MarginThreshold) -> TotalBound
 
     mean_type = types.expect(types.mean)
     mean_benefit = expect(margin_benefit(menu, grid.bursts))
-    steepest = market.r - market.s + menu.usage_margin() * grid.bursts.cdf[-1]
+    steepest = market.r - market.s + menu.b * grid.bursts.cdf[-1]
     return TotalBounds(
         network_profit=(market.r - market.c) * mean_type + mean_benefit,
         wsd_profit=_device_profit_bounds(menu, types, steepest),
@@ -161,7 +161,8 @@ def price_list_totals(menu: CheckedMenu, items: Array) -> TotalBounds:
     smallest, largest = _items_of_slices(menu, types, may_hide_items)
     xi, indices = types.mean, jnp.stack([smallest, largest])
 
-    # Π is concave in K, so it is least with one of the two items and greatest nearest to K°.
+    # Π is concave in K. So it is least with one of the two items, and greatest with the size that
+    # is nearest to the type's centralized reservation.
     sizes = menu.reservation[indices]
     best_size = (xi + menu.top_margin).clip(*sizes)
     used = menu.usage(xi[None], jnp.vstack([sizes, best_size]) - xi[None])
