@@ -284,7 +284,8 @@ def verify_lists(
     market, rows, is_valid = _in_rows(market, menu)
     law, top_margin = law_and_top_margin(market.bursty, market.s, market.c)
     markets = _with_tolerances(market, law, top_margin, options.db_bears_risk, precision)
-    figures = lax.map(lambda row: price_list_figures(*row, options.may_decline), (markets, rows))
+    check_list = partial(price_list_figures, may_decline=options.may_decline)
+    figures = lax.map(lambda row: check_list(*row), (markets, rows))
     spectrum, money = markets.spectrum_tolerance, markets.money_tolerance
     allowance = _as_share(profit_tolerance(markets, rows.network_profit), rows.network_profit)
     return collect(figures, is_valid, menu.status, spectrum, money, allowance)

@@ -258,7 +258,8 @@ def _axis_facts(axis: dict[str, Any]) -> dict[str, str]:
         return {"the table": f"{axis['table']:,} rows"} | columns
     if "values" in axis:
         return {axis["name"]: ",".join(map(str, axis["values"]))}
-    facts = {name: str(axis[name]) for name in ("samples", "design", "seed") if name in axis}
+    sampling = ["samples", "design", "seed"]
+    facts = {name: str(axis[name]) for name in sampling if name in axis}
     for interval in axis.get("ranges", [axis]):
         text = ":".join(str(interval[key]) for key in ("from", "to", "count") if key in interval)
         facts[interval["name"]] = f"{text}:log" if interval["log"] else text
