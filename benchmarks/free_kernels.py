@@ -37,7 +37,7 @@ def _use_the_gpus_driver() -> None:
 
         initialise, Chunks.__init__ = Chunks.__init__, as_for_a_gpu
     else:
-        backend.Processors = lambda devices, options, _: backend.Cards(
+        backend.CpuBackend = lambda devices, options, _: backend.GpuBackend(
             devices, options, _CARD_BYTES
         )
 

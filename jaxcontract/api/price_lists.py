@@ -18,7 +18,8 @@ from jaxcontract.api.plain import accepted, call, is_plain
 from jaxcontract.api.solving import answers_for, best_lists, in_shape
 from jaxcontract.engine import stages
 from jaxcontract.engine.backend import choose_backend
-from jaxcontract.engine.calls import Caller, Work
+from jaxcontract.engine.calls import Caller
+from jaxcontract.engine.kernels import Work
 from jaxcontract.lists.evaluate import evaluate_rows
 from jaxcontract.lists.offer import in_whole_steps
 from jaxcontract.lists.own import traced as own

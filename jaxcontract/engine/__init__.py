@@ -1,1 +1,4 @@
-"""Rows in, arrays out: kernels, passes, chunks and the cache of compiled code."""
+"""Solving rows of settings in bulk, with compiled kernels on all cores or devices.
+
+Start at the top of `engine.py`, which follows a chunk of rows through every module of this folder.
+"""

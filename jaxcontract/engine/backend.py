@@ -2,11 +2,14 @@
 
 Each shape is compiled anew, so there are few. Kernels of different tiers round differently, so a
 shape follows from a count of rows, and never from a clock, a queue or the cache.
+
+`CpuBackend` and `GpuBackend` have the same members. Where a method takes `expected_rows`, that is
+the number of rows which a full block of the sweep is expected to send through the kernel.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from jax import Device
 
@@ -22,227 +25,249 @@ from jaxcontract.settings.block import BLOCK_ROWS
 from jaxcontract.settings.options import Options
 from jaxcontract.system.machine import usable_cores
 
-FEW_ROWS, MANY_ROWS, _MANY_LISTS = 512, 4096, 128
-"""Up to few rows, the kernel that is quickest to compile is the soonest done. Only from many on
-does the best code, which runs twice as fast, come near to repaying its compiler."""
+FEW_ROWS = 512
+"""Up to this many rows, the kernel that is quickest to compile is the soonest done."""
+MANY_ROWS = 4096
+"""From this many rows on, the general solver gets `Tier.FULL`, whose code runs twice as fast. Fewer
+rows would not make up for the longer compilation."""
+_MANY_LISTS = 128
+"""From this many price lists on, their search gets `Tier.FULL`."""
 
-_LIGHT_ROWS, _MARKET_ROWS, _LIST_ROWS = 32, 2080, 8
-_MARCH_ROWS, _MARCH_MENU_ROWS, _GENERAL_ROWS = 520, 264, 344
-"""A tile's arrays stay near the processor. Were their length a power of two, they would evict each
-other."""
+# The rows of a tile on a CPU, whose arrays should stay in a core's cache. Were the longer tiles a
+# power of two in length, their arrays would evict each other.
+_LIGHT_TILE_ROWS = 32
+_MARKET_TILE_ROWS = 2080
+_MARCH_TILE_ROWS = 520
+_MARCH_MENU_TILE_ROWS = 264
+_GENERAL_TILE_ROWS = 344
+
 _CHUNK_ROWS, _MENU_CHUNK_ROWS = 16_384, 8320
-"""Enough for the rows that a pass leaves over to fill most of a tile."""
-_CALL_ROWS = 2048
-"""Of costly rows: enough to take far longer than the Python around a call, and few enough to leave
-other threads a share of the chunk."""
+"""The rows of a chunk on a CPU, without and with menus. They are enough for the rows that a pass
+leaves over to fill most of a tile."""
+_COSTLY_CALL_ROWS = 2048
+"""The rows of a call to a costly solver. They take far longer than the Python around the call, and
+are few enough to leave other threads a share of the chunk."""
+_LIST_CALL_ROWS = 8
+"""The rows of a call on a CPU that searches for price lists, or solves demand of one's own."""
 
-_PAIRS_IN_A_TILE, _PAIRS_ON_A_CARD = 1152, 2**20
-"""Finding who takes what compares each item of a list with each other."""
+_CPU_TILE_PAIRS, _GPU_TILE_PAIRS = 1152, 2**20
+"""The pairs of items in a tile. Evaluating a price list compares each item with each other."""
 
-_LEAST_CARD_ROWS, _CARD_OWN_ROWS = 128, 256
-_CARD_MENU_ROWS = 2**14
-"""The menus of the default length in one part of a sweep."""
-_CARD_LIST_ITEMS = 512
-"""A search works on a table of 14,000 cells or more for each item, so these fill any GPU."""
-_UNKNOWN_CARD_BYTES = 2**32
-"""Taken for the memory of a device that does not tell."""
+_LEAST_GPU_ROWS = 128
+"""The rows below which a GPU's solver gets no smaller kernel."""
+_GPU_OWN_DEMAND_ROWS = 256
+"""The rows of a call on a GPU that solves demand of one's own."""
+_GPU_MENU_ROWS = 2**14
+"""The number of menus of the default length in one part of a sweep."""
+_GPU_LIST_ITEMS = 512
+"""The items of all price lists in one search on a GPU. A search works on a table of 14,000 cells or
+more for each item, so these fill any GPU."""
+_ASSUMED_GPU_BYTES = 2**32
+"""The memory that is assumed for a device that does not report its own."""
 
 
-class Shape(NamedTuple):
-    """What a kernel is compiled for."""
+class KernelShape(NamedTuple):
+    """The size that a kernel is compiled for, and how hard the compiler works on it."""
 
     tile_rows: int
-    """The rows that go through the arithmetic together."""
+    """The number of rows that go through the arithmetic together."""
     tiles: int
-    """On each device. A kernel works through them in turn, and skips those that are all padding."""
+    """The number of tiles on each device. A kernel loops over them, and skips unused ones."""
     tier: Tier
+    """How much a CPU's compiler optimises the kernel."""
 
     @property
     def rows(self) -> int:
-        """The rows of one call, on each device."""
+        """The most rows of one call, on each device."""
         return self.tile_rows * self.tiles
 
-    def halved(self) -> "Shape":
+    def halved(self) -> "KernelShape":
+        """Return a shape with half the tiles, or with half the rows if there is only one tile."""
         if self.tiles > 1:
             return self._replace(tiles=self.tiles // 2)
         return self._replace(tile_rows=self.tile_rows // 2)
 
 
-class Backend(Protocol):
-    """A `load` is how many rows of their kind a whole block of the sweep has."""
-
-    @property
-    def devices(self) -> tuple[Device, ...]: ...
-
-    @property
-    def memory(self) -> int | None:
-        """The bytes of each device's own memory, or None if it works in that of the host.
-
-        To a device with its own, every row must be copied, and every answer back.
-        """
-
-    @property
-    def threads(self) -> int:
-        """The most calls that are under way at once."""
-
-    def describe(self) -> str: ...
-
-    def chunk_rows(self, rule: Rule, load: int) -> int:
-        """The most rows in a chunk whose first pass has this rule."""
-
-    def market_shape(self, rows: int) -> Shape | None:
-        """For the stages that prepare and pose chunks of so many rows.
-
-        None if those have no kernels of their own, but are part of each solver's.
-        """
-
-    def solver_shape(self, rule: Rule, load: int) -> Shape: ...
-
-    def search_shape(self, room: int) -> Shape:
-        """For the search of price lists from a log, with `room` for so many items."""
-
-    def evaluation_shape(self, items: int, rows: int) -> Shape:
-        """For what lists of so many items earn in so many markets."""
-
-
-def choose_backend(
-    options: Options, cores: int | None = None, most: int | None = None, device: str | None = None
-) -> Backend:
-    """For the local devices of a kind, or the first `most` of them. A CPU uses `cores`, or all."""
-    devices = local_devices(device)[:most]
-    if devices[0].platform == "cpu":
-        return Processors(devices, options, cores or usable_cores())
-    check_float64(devices[0])
-    limits = ((each.memory_stats() or {}).get("bytes_limit") for each in devices)
-    memory = min(limit or _UNKNOWN_CARD_BYTES for limit in limits)
-    return Cards(devices, options, memory)
-
-
 @dataclass(frozen=True)
-class Processors:
-    """Each core takes chunks of its own, in tiles that fit its cache."""
+class CpuBackend:
+    """The back end for a CPU. Each core takes chunks of its own, in tiles that fit its cache."""
 
     devices: tuple[Device, ...]
+    """The devices among which the rows of each call are divided."""
     options: Options
+    """The sweep's options, which say how long its menus are."""
     cores: int
+    """The number of cores to keep busy."""
     memory: None = None
+    """None, since a CPU has no memory of its own to which rows would be copied."""
 
     @property
     def threads(self) -> int:
+        """The most kernel calls that are under way at once."""
         # XLA runs kernels on threads of its own. These keep them fed while others copy results.
         return 2 * self.cores
 
     def describe(self) -> str:
-        return f"{_counted(self.devices)} ({self.cores} thread{'s' * (self.cores > 1)})"
+        """Name the devices for a person, as in "1 cpu device (8 threads)"."""
+        return f"{_describe_devices(self.devices)} ({self.cores} thread{'s' * (self.cores > 1)})"
 
-    def chunk_rows(self, rule: Rule, load: int) -> int:
-        tile_rows, tiles, tier = self.solver_shape(rule, load)
+    def chunk_rows(self, rule: Rule, expected_rows: int) -> int:
+        """Return the most rows in a chunk whose first pass has this rule."""
+        shape = self.solver_shape(rule, expected_rows)
         if isinstance(rule, BestList | OwnRule):
-            return tile_rows * tiles * len(self.devices)
-        if tier is Tier.LIGHT:
-            return 4 * tile_rows
+            return shape.rows * len(self.devices)
+        if shape.tier is Tier.LIGHT:
+            return 4 * shape.tile_rows
         if not self.options.menus:
             return _CHUNK_ROWS
-        return self._for_menus(_MENU_CHUNK_ROWS)
+        return _scaled_to_menus(_MENU_CHUNK_ROWS, self.options)
 
-    def market_shape(self, rows: int) -> Shape:
+    def market_shape(self, rows: int) -> KernelShape:
+        """Return the shape of the kernels that prepare and pose chunks of so many rows."""
         if rows <= FEW_ROWS:
-            return Shape(_LIGHT_ROWS, 1, Tier.LIGHT)
-        return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
+            return KernelShape(_LIGHT_TILE_ROWS, 1, Tier.LIGHT)
+        return _tiled(_CHUNK_ROWS, _MARKET_TILE_ROWS, Tier.FLAT)
 
-    def solver_shape(self, rule: Rule, load: int) -> Shape:
+    def solver_shape(self, rule: Rule, expected_rows: int) -> KernelShape:
+        """Return the shape of the kernel for a pass with this rule."""
         if isinstance(rule, OwnRule):
-            return Shape(1, _LIST_ROWS, Tier.FLAT)
+            return KernelShape(1, _LIST_CALL_ROWS, Tier.FLAT)
         if isinstance(rule, BestList):
-            return Shape(_LIST_ROWS, 1, Tier.FULL if load >= _MANY_LISTS else Tier.FLAT)
-        load = load * _points(self.options) // DEFAULT_TYPES  # a long menu counts as several
-        menus = self.options.menus
-        if load <= FEW_ROWS:
-            return Shape(self._for_menus(_LIGHT_ROWS), 1, Tier.LIGHT)
-        if isinstance(rule, March) and menus:
-            call_rows, tile_rows = self._for_menus(_CALL_ROWS), self._for_menus(_MARCH_MENU_ROWS)
-            return _in_tiles(call_rows, tile_rows, Tier.FLAT)
+            tier = Tier.FULL if expected_rows >= _MANY_LISTS else Tier.FLAT
+            return KernelShape(_LIST_CALL_ROWS, 1, tier)
+        # A long menu counts as several rows.
+        weighted_rows = expected_rows * _types_per_row(self.options) // DEFAULT_TYPES
+        if weighted_rows <= FEW_ROWS:
+            return KernelShape(_scaled_to_menus(_LIGHT_TILE_ROWS, self.options), 1, Tier.LIGHT)
+        general_tier = Tier.FULL if weighted_rows >= MANY_ROWS else Tier.FLAT
+        if self.options.menus:
+            return self._menu_shape(rule, general_tier)
         if isinstance(rule, March):
             # Where all rows end together, no row holds a tile up, so a longer one wastes less.
-            tile_rows = _MARCH_ROWS if rule.seeks_cutoff else 2 * _MARCH_ROWS
-            return _in_tiles(_CHUNK_ROWS, tile_rows, Tier.FLAT)
-        if isinstance(rule, FixedMargin) and menus:
-            return Shape(self._for_menus(_MARCH_ROWS), 1, Tier.FLAT)
+            tile_rows = _MARCH_TILE_ROWS if rule.seeks_cutoff else 2 * _MARCH_TILE_ROWS
+            return _tiled(_CHUNK_ROWS, tile_rows, Tier.FLAT)
         if isinstance(rule, FixedMargin):
-            return _in_tiles(_CHUNK_ROWS, _MARKET_ROWS, Tier.FLAT)
-        tier = Tier.FULL if load >= MANY_ROWS else Tier.FLAT
-        if menus:
-            return Shape(self._for_menus(_GENERAL_ROWS), 1, tier)
-        return _in_tiles(_CALL_ROWS, _GENERAL_ROWS, tier)
+            return _tiled(_CHUNK_ROWS, _MARKET_TILE_ROWS, Tier.FLAT)
+        return _tiled(_COSTLY_CALL_ROWS, _GENERAL_TILE_ROWS, general_tier)
 
-    def search_shape(self, room: int) -> Shape:
-        return Shape(1, 1, Tier.FULL)  # the tables of one list stay in a core's cache
+    def _menu_shape(self, rule: Rule, general_tier: Tier) -> KernelShape:
+        """Return the shape for many menus. Only the general solver gets `general_tier`."""
+        if isinstance(rule, March):
+            call_rows = _scaled_to_menus(_COSTLY_CALL_ROWS, self.options)
+            tile_rows = _scaled_to_menus(_MARCH_MENU_TILE_ROWS, self.options)
+            return _tiled(call_rows, tile_rows, Tier.FLAT)
+        if isinstance(rule, FixedMargin):
+            return KernelShape(_scaled_to_menus(_MARCH_TILE_ROWS, self.options), 1, Tier.FLAT)
+        return KernelShape(_scaled_to_menus(_GENERAL_TILE_ROWS, self.options), 1, general_tier)
 
-    def evaluation_shape(self, items: int, rows: int) -> Shape:
-        tile_rows = max(_PAIRS_IN_A_TILE // items**2, 1)
-        if rows * items**2 <= FEW_ROWS * _PAIRS_IN_A_TILE // 64:
-            return Shape(min(tile_rows, _LIGHT_ROWS), 1, Tier.LIGHT)
-        return Shape(tile_rows, 32, Tier.FULL)
+    def search_shape(self, room: int) -> KernelShape:
+        """Return the shape of the kernel that finds lists of up to `room` items for a log."""
+        return KernelShape(1, 1, Tier.FULL)  # the tables of one list stay in a core's cache
 
-    def _for_menus(self, rows: int) -> int:
-        return _for_menus(rows, self.options)
+    def evaluation_shape(self, items: int, rows: int) -> KernelShape:
+        """Return the shape of the kernel that evaluates `rows` price lists of so many items."""
+        tile_rows = max(_CPU_TILE_PAIRS // items**2, 1)
+        if rows * items**2 <= FEW_ROWS * _CPU_TILE_PAIRS // 64:
+            return KernelShape(min(tile_rows, _LIGHT_TILE_ROWS), 1, Tier.LIGHT)
+        return KernelShape(tile_rows, 32, Tier.FULL)
 
 
 @dataclass(frozen=True)
-class Cards:
-    """Each GPU takes an even share of a chunk, as one tile.
+class GpuBackend:
+    """The back end for GPUs. Each GPU takes an even share of a chunk, as one tile.
 
     One kernel takes rows from their settings to their answers, so a pass is one round trip. A GPU's
     compiler ignores the tier, which is there for the CPU devices that stand in for GPUs in tests.
     """
 
     devices: tuple[Device, ...]
+    """The devices among which the rows of each call are divided."""
     options: Options
+    """The sweep's options, which say how long its menus are."""
     memory: int
+    """The bytes that JAX may use on the smallest of the GPUs."""
     threads: int = 3
-    """While one call is solved, the next is copied to the devices, and the one before back."""
+    """The most calls under way: one is copied to the devices, one solved, and one copied back."""
 
     def describe(self) -> str:
-        return _counted(self.devices)
+        """Name the devices for a person, as in "2 NVIDIA A100 devices"."""
+        return _describe_devices(self.devices)
 
-    def chunk_rows(self, rule: Rule, load: int) -> int:
-        return self.solver_shape(rule, load).rows * len(self.devices)
+    def chunk_rows(self, rule: Rule, expected_rows: int) -> int:
+        """Return the most rows in a chunk, which is as many as one call of its first pass takes."""
+        return self.solver_shape(rule, expected_rows).rows * len(self.devices)
 
-    def market_shape(self, rows: int) -> None:
+    def market_shape(self, rows: int) -> KernelShape | None:
+        """Return None, since preparing and posing are part of each solver's kernel."""
         return None
 
-    def solver_shape(self, rule: Rule, load: int) -> Shape:
-        """The largest takes a whole part at once. Padding costs a GPU little, so others are few."""
+    def solver_shape(self, rule: Rule, expected_rows: int) -> KernelShape:
+        """Return the shape of the kernel for a pass with this rule."""
         if isinstance(rule, OwnRule):
-            return Shape(_CARD_OWN_ROWS, 1, Tier.FLAT)
+            return KernelShape(_GPU_OWN_DEMAND_ROWS, 1, Tier.FLAT)
         if isinstance(rule, BestList):
             return self.search_shape(rule.room)
-        part_rows = _for_menus(_CARD_MENU_ROWS, self.options) if self.options.menus else BLOCK_ROWS
-        size, needed = (math.ceil(rows / len(self.devices)) for rows in (part_rows, load))
-        while (smaller := math.ceil(size / 8)) >= max(needed, _LEAST_CARD_ROWS):
-            size = smaller
-        return Shape(size, 1, Tier.FLAT)
+        # The largest shape takes a whole part at once. Padding costs a GPU little, so each smaller
+        # shape is an eighth of the one before.
+        part_rows = BLOCK_ROWS
+        if self.options.menus:
+            part_rows = _scaled_to_menus(_GPU_MENU_ROWS, self.options)
+        rows = math.ceil(part_rows / len(self.devices))
+        least_rows = max(math.ceil(expected_rows / len(self.devices)), _LEAST_GPU_ROWS)
+        while math.ceil(rows / 8) >= least_rows:
+            rows = math.ceil(rows / 8)
+        return KernelShape(rows, 1, Tier.FLAT)
 
-    def search_shape(self, room: int) -> Shape:
-        return Shape(_CARD_LIST_ITEMS // room, 1, Tier.FLAT)
+    def search_shape(self, room: int) -> KernelShape:
+        """Return the shape of a kernel that searches for lists of up to `room` items."""
+        return KernelShape(_GPU_LIST_ITEMS // room, 1, Tier.FLAT)
 
-    def evaluation_shape(self, items: int, rows: int) -> Shape:
-        return Shape(max(_PAIRS_ON_A_CARD // items**2, 1), 1, Tier.FLAT)
-
-
-def _in_tiles(call_rows: int, tile_rows: int, tier: Tier) -> Shape:
-    return Shape(tile_rows, math.ceil(call_rows / tile_rows), tier)
-
-
-def _for_menus(rows: int, options: Options) -> int:
-    """The rows whose menus are as large as so many of the default length."""
-    return max(rows * DEFAULT_TYPES // _points(options), 1)
+    def evaluation_shape(self, items: int, rows: int) -> KernelShape:
+        """Return the shape of the kernel that evaluates `rows` price lists of so many items."""
+        return KernelShape(max(_GPU_TILE_PAIRS // items**2, 1), 1, Tier.FLAT)
 
 
-def _points(options: Options) -> int:
-    """About how many types a solver works on at once for each row."""
-    return max(options.types * options.menus, DEFAULT_TYPES)
+Backend = CpuBackend | GpuBackend
+"""Devices of one kind, with the sizes of chunks and kernels that suit them."""
 
 
-def _counted(devices: tuple[Device, ...]) -> str:
+def choose_backend(
+    options: Options, cores: int | None = None, most: int | None = None, device: str | None = None
+) -> Backend:
+    """Return the back end for this process's devices.
+
+    Args:
+        options: The sweep's options, since long menus make kernels take fewer rows.
+        cores: The number of cores that a CPU may use. By default it uses all.
+        most: The most devices to use. By default all are used.
+        device: `cpu` or `gpu`, to insist on that kind. By default JAX chooses.
+
+    Raises:
+        InputError: The device is not there, or has no float64.
+    """
+    devices = local_devices(device)[:most]
+    if devices[0].platform == "cpu":
+        return CpuBackend(devices, options, cores or usable_cores())
+    check_float64(devices[0])
+    limits = ((gpu.memory_stats() or {}).get("bytes_limit") for gpu in devices)
+    memory = min(limit or _ASSUMED_GPU_BYTES for limit in limits)
+    return GpuBackend(devices, options, memory)
+
+
+def _tiled(call_rows: int, tile_rows: int, tier: Tier) -> KernelShape:
+    """Return the shape with just enough tiles of `tile_rows` to take `call_rows` at once."""
+    return KernelShape(tile_rows, math.ceil(call_rows / tile_rows), tier)
+
+
+def _scaled_to_menus(rows: int, options: Options) -> int:
+    """Scale down a count of rows that suits menus of the default length, if these are longer."""
+    return max(rows * DEFAULT_TYPES // _types_per_row(options), 1)
+
+
+def _types_per_row(options: Options) -> int:
+    """Return about how many types a solver works on at once for each row."""
+    return max(options.types, DEFAULT_TYPES) if options.menus else DEFAULT_TYPES
+
+
+def _describe_devices(devices: tuple[Device, ...]) -> str:
     return f"{len(devices)} {devices[0].device_kind} device{'s' * (len(devices) > 1)}"

@@ -1,26 +1,60 @@
-"""Blocks of settings through the solver, on all cores or devices.
+"""The engine, which solves a block of settings on all cores or devices.
 
-A plan cuts a block into chunks. Each thread takes a chunk from its settings to its answers, through
-as many passes as its rows need, and never waits for another chunk. A thread that has no chunk helps
-with the calls of the others.
+A *block* is a stretch of a sweep's rows. A *chunk* is some of a block's rows that need the same
+solvers. A *rule* is a policy in the form that one solver takes. A *pass* is one try with one rule
+at the rows of a chunk that are still unsolved. A *stage* is a JAX function of many rows, and a
+*kernel* is a stage compiled for a fixed number of rows.
+
+The path of a chunk
+-------------------
+
+1. **Plan.** `Engine.solve` allocates the output arrays and calls `plan.plan`, which cuts the block
+   into chunks and gives each its list of passes, by default from `passes.quickest`.
+2. **Hand out.** `calls.Caller.map` gives each chunk to a thread. That thread runs
+   `Engine._solve_chunk`, which is steps 3 to 6, and never waits for another chunk.
+3. **Prepare and pose.** `Engine._solver_input` packs the chunk's markets into one array
+   (`stages.Packed`). On a CPU, `Engine._prepare_and_pose` then runs two stages. `stages.prepare`
+   fills in default bounds and finds the invalid rows, which get their status and drop out.
+   `stages.pose` works out the constants that every policy needs, as a `Problem`.
+4. **Solve.** `Engine._run_passes` runs `stages.solve` for the first pass. On a GPU it runs
+   `stages.all_stages`, which is steps 3 and 4 in one kernel, so that nothing is copied in between.
+   Demand of one's own takes both steps in one stage, `stages.solve_own_demand`.
+5. **Write.** `_write_answers` copies the answers into the output arrays, and returns the rows that
+   are still unsolved.
+6. **Repeat.** The unsolved rows go back to step 4 with the next pass, until no row or no pass is
+   left. A row that no pass solves keeps the status from its last pass, such as `inaccurate`.
+
+How a stage is run, in steps 3 and 4
+------------------------------------
+
+a. The back end (`backend.CpuBackend` or `backend.GpuBackend`) chooses a `KernelShape`. With the
+   stage and its arguments, that makes a `kernels.Work`.
+b. `calls.Caller` cuts the rows into calls of that shape, pads the last call, and halves the shape
+   if a device runs out of memory. In step 4, threads without a chunk take over some of the calls.
+c. `kernels.kernel_for` wraps the stage in a loop over *tiles* of rows, on each device.
+d. `compiler.Kernel` loads that program through `kernel_cache.load`, or else compiles and stores it.
+
+Two modules stand beside this path. `devices` finds the devices for a back end, and `markets`
+converts between a block's columns and a `Market`.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcontract.engine import stages
-from jaxcontract.engine.backend import Backend, Shape, choose_backend
-from jaxcontract.engine.calls import Caller, Work, as_place
+from jaxcontract.engine.backend import Backend, KernelShape, choose_backend
+from jaxcontract.engine.calls import Caller, as_index
+from jaxcontract.engine.kernels import Work, kernel_for
 from jaxcontract.engine.markets import RowNumbers
-from jaxcontract.engine.passes import Pass, Passes, quickest
+from jaxcontract.engine.passes import Pass, PassSchedule, quickest
 from jaxcontract.engine.plan import Chunk, plan
-from jaxcontract.engine.stages import Found, Packed, Packing, Stage
+from jaxcontract.engine.stages import Found, Packed, Stage
 from jaxcontract.lists.own.answers import Lookups
 from jaxcontract.model.market import has_own_demand
 from jaxcontract.model.terms import Status
@@ -30,139 +64,202 @@ from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS
 
 _OK = np.int8(Status.OK)
+"""The status `ok` in the type of a status array, so that a comparison converts nothing."""
+
+
+class _SolverInput(NamedTuple):
+    """What every pass of one chunk starts from."""
+
+    stage: Stage
+    """The stage that each pass runs."""
+    record: Packed
+    """The stage's input: posed problems, or else the markets of the whole block."""
+    positions: RowNumbers
+    """The rows of `record` that are to be solved."""
+    block_rows: RowNumbers | None = None
+    """For each row of `record`, its row in the block. None if the two are numbered alike."""
+    lookups: Lookups | None = None
+    """The tables of the user's own demand, or None if both demands are built in."""
 
 
 class Engine:
-    """Solves blocks of settings. Several threads may use one engine at once."""
+    """Solves blocks of settings. Several threads may use one engine at once.
+
+    Args:
+        options: Whether to compute menus, for how many types, and in which precision.
+        backend: The devices to solve on. By default these are JAX's own default devices.
+        passes: The function that chooses the passes of each chunk.
+    """
 
     def __init__(
-        self, options: Options, backend: Backend | None = None, passes: Passes = quickest
+        self, options: Options, backend: Backend | None = None, passes: PassSchedule = quickest
     ) -> None:
-        self._options, self._passes = options, passes
+        self._options = options
+        self._schedule = passes
         self._backend = backend or choose_backend(options)
         self._caller = Caller(self._backend)
-        self._types = options.types if options.menus else None
-        self._posing = Stage(stages.pose, "float64", (options.dtype,))
-        self._solving = Stage(stages.solve, options.dtype, (self._types, True))
+        self._menu_types = options.types if options.menus else None
+        self._pose_stage = Stage(stages.pose, "float64", (options.dtype,))
+        self._solve_stage = Stage(stages.solve, options.dtype, (self._menu_types, True))
         # Once it has freed this much at once, glibc reuses a chunk's memory for the next chunk,
         # and stops handing it back to be faulted in again.
         np.empty(31 << 20, np.uint8)
 
     def afresh(self) -> "Engine":
-        """For another sweep. It has the same threads, but has never run out of memory."""
+        """Return an engine for another sweep, which shares this one's threads.
+
+        The new engine does not remember which kernel shapes ran out of memory.
+        """
         engine = copy(self)
         engine._caller = self._caller.afresh()
         return engine
 
     @property
     def has_gpus(self) -> bool:
-        """Whether the host's cores are free of solving."""
+        """Whether GPUs do the solving, which leaves the host's cores free for other work."""
         return self._backend.memory is not None
 
     def describe(self) -> str:
+        """Name the devices and the precision, as in "1 cpu device (8 threads) in float64"."""
         return f"{self._backend.describe()} in {self._options.dtype}"
 
     def solve(self, block: Block, into: Outputs | None = None) -> Outputs:
+        """Solve every row of a block, and return the output arrays by name.
+
+        The answers are written `into` the given arrays, or else into new ones from `allocate`.
+        """
         outputs = allocate(block.rows, self._options) if into is None else into
-        chunks = plan(block, self._backend, self._passes, menus=self._options.menus)
+        chunks = plan(block, self._backend, self._schedule, menus=self._options.menus)
         self._caller.map(partial(self._solve_chunk, outputs), chunks)
         return outputs
 
     def _solve_chunk(self, outputs: Outputs, chunk: Chunk) -> None:
         """Write the answers of a chunk's rows. Chunks share no row, so they need no lock."""
+        outputs["status"][as_index(chunk.rows)] = Status.NOT_CONVERGED
+        self._run_passes(chunk, self._solver_input(chunk, outputs), outputs)
+
+    def _solver_input(self, chunk: Chunk, outputs: Outputs) -> _SolverInput:
+        """Choose the stage that solves a chunk, and bring the chunk's markets into its form."""
         market, lookups = Lookups.taken_from(chunk.market)
-        record = Packed.of_arrays(market)
-        shared: Callable[[Pass], PyTree] = _shared
-        outputs["status"][as_place(chunk.rows)] = Status.NOT_CONVERGED
-        # `waiting` has places in the record, and `rows` the block's row for each of those places.
+        markets = Packed.of_arrays(market)
+        dtype, types = self._options.dtype, self._menu_types
         if has_own_demand(chunk.market):
             family = None if market.scheduled is None else chunk.scheduled_family
-            stage = Stage(stages.solve_own, "float64", (family, self._types, self.has_gpus))
-            rows, waiting, shared = None, chunk.rows, partial(_shared_with, lookups)
-        elif (shape := self._backend.market_shape(chunk.full_size)) is None:
-            fixed = chunk.scheduled_family, self._options.dtype, self._types
-            stage, rows, waiting = Stage(stages.all_stages, "float64", fixed), None, chunk.rows
-        else:
-            record, rows = self._pose(chunk, record, shape, outputs)
-            stage, waiting = self._solving, np.arange(len(rows))
+            stage = Stage(stages.solve_own_demand, "float64", (family, types, self.has_gpus))
+            return _SolverInput(stage, markets, chunk.rows, lookups=lookups)
 
-        # Passes whose rules are of one kind keep to one kernel.
-        for number, (_, alike) in enumerate(groupby(chunk.passes, lambda each: type(each.rule))):
-            load = chunk.load * len(waiting) // chunk.full_size if number else chunk.load
-            for each in alike:
-                if len(waiting):
-                    work = Work(
-                        stage, self._backend.solver_shape(each.rule, load), record, shared(each)
-                    )
-                    write = partial(_write, outputs, rows, each.most_error)
-                    waiting = np.concatenate(self._caller.spread(work, waiting, write))
+        shape = self._backend.market_shape(chunk.full_size)
+        if shape is None:
+            stage = Stage(stages.all_stages, "float64", (chunk.scheduled_family, dtype, types))
+            return _SolverInput(stage, markets, chunk.rows)
 
-    def _pose(
-        self, chunk: Chunk, given: Packed, shape: Shape, outputs: Outputs
+        problems, block_rows = self._prepare_and_pose(chunk, markets, shape, outputs)
+        return _SolverInput(self._solve_stage, problems, np.arange(len(block_rows)), block_rows)
+
+    def _prepare_and_pose(
+        self, chunk: Chunk, markets: Packed, shape: KernelShape, outputs: Outputs
     ) -> tuple[Packed, RowNumbers]:
-        """The problems that can be solved, and their rows. The other rows get their answers."""
-        preparing = Stage(stages.prepare, "float64", (chunk.scheduled_family,))
-        facts, markets = self._caller.apply(Work(preparing, shape, given), chunk.rows)
-        assert markets is not None
-        status, place = facts.pop("status"), as_place(chunk.rows)
-        for name, values in facts.items():
-            outputs[name][place] = values
-        is_valid = status == _OK
-        self._give_up(chunk.rows[~is_valid], status[~is_valid], outputs)
+        """Return the problems of a chunk that can be solved, and their rows in the block.
+
+        Every row's bounds are written to `outputs`. So is the status of a row that is invalid, or
+        that the sweep's precision cannot represent.
+        """
+        prepare_stage = Stage(stages.prepare, "float64", (chunk.scheduled_family,))
+        columns, prepared = self._caller.apply(Work(prepare_stage, shape, markets), chunk.rows)
+        assert prepared is not None
+        index = as_index(chunk.rows)
+        for name in BOUNDS:
+            outputs[name][index] = columns[name]
+        is_valid = columns["status"] == _OK
+        _refuse(outputs, chunk.rows[~is_valid], columns["status"][~is_valid])
         if not is_valid.any():
-            return markets, chunk.rows[:0]
+            return prepared, chunk.rows[:0]
 
-        self._start_compiling(chunk, shape, markets.packing)
+        posing = Work(self._pose_stage, shape, prepared)
+        self._start_compiling(chunk, posing)
         valid = np.flatnonzero(is_valid)
-        facts, problems = self._caller.apply(Work(self._posing, shape, markets), valid)
+        columns, problems = self._caller.apply(posing, valid)
         assert problems is not None
-        rows, is_held = chunk.rows[valid], facts["is_held"]
-        if is_held.all():
+        rows = chunk.rows[valid]
+        is_representable = columns["is_representable"]
+        if is_representable.all():
             return problems, rows
-        self._give_up(rows[~is_held], np.int8(Status.INACCURATE), outputs)
-        held = np.flatnonzero(is_held)
-        return replace(problems, lines=problems.lines[:, held]), rows[held]
+        _refuse(outputs, rows[~is_representable], np.int8(Status.INACCURATE))
+        kept = np.flatnonzero(is_representable)
+        return replace(problems, lines=problems.lines[:, kept]), rows[kept]
 
-    def _give_up(self, rows: RowNumbers, status: np.ndarray | np.int8, outputs: Outputs) -> None:
-        outputs["status"][rows] = status
-        for name in outputs.keys() - {"status", *BOUNDS}:
-            outputs[name][rows] = np.nan
+    def _start_compiling(self, chunk: Chunk, posing: Work) -> None:
+        """Request the kernels for posing and for the first pass, so that they compile together."""
+        devices = self._backend.devices
+        structure = kernel_for(posing, devices).output_structure
+        # A kernel depends on its record's packing alone, which is known before there are arrays.
+        problems = structure.unflatten([None] * structure.num_leaves).record
+        if chunk.passes:
+            first = chunk.passes[0]
+            shape = self._backend.solver_shape(first.rule, chunk.expected_rows)
+            kernel_for(Work(self._solve_stage, shape, problems, _shared_args(first)), devices)
 
-    def _start_compiling(self, chunk: Chunk, shape: Shape, markets: Packing) -> None:
-        """Ask for the kernels that pose and make the first pass, to compile them side by side."""
-        results = self._caller.kernel(self._posing, shape, markets).results
-        problems = results.unflatten([None] * results.num_leaves).record.packing
-        for first in chunk.passes[:1]:
-            shape = self._backend.solver_shape(first.rule, chunk.load)
-            self._caller.kernel(self._solving, shape, problems, _shared(first))
+    def _run_passes(self, chunk: Chunk, source: _SolverInput, outputs: Outputs) -> None:
+        """Run a chunk's passes in order, each on the rows that earlier passes left unsolved."""
+        unsolved = source.positions
+        expected_rows = chunk.expected_rows
+        # Consecutive passes of one solver keep one shape, so that they share a kernel.
+        for _, passes in groupby(chunk.passes, lambda current: type(current.rule)):
+            for current in passes:
+                if not len(unsolved):
+                    return
+                shape = self._backend.solver_shape(current.rule, expected_rows)
+                shared = _shared_args(current, source.lookups)
+                work = Work(source.stage, shape, source.record, shared)
+                write = partial(_write_answers, outputs, source.block_rows, current.most_error)
+                unsolved = np.concatenate(self._caller.spread(work, unsolved, write))
+            # The next solver's kernel is sized as if every chunk left over as many rows.
+            expected_rows = chunk.expected_rows * len(unsolved) // chunk.full_size
 
 
-def _shared(current: Pass) -> PyTree:
-    """The arguments of the solving stage that all rows share."""
+def _shared_args(current: Pass, lookups: Lookups | None = None) -> PyTree:
+    """Return the arguments of a pass's stage that are the same for all rows, as NumPy values."""
     rule = jax.tree.map(np.asarray, current.rule)
+    if lookups is not None:
+        return rule, lookups
     return rule, np.int32(current.attempts), np.bool_(current.refines_fees)
 
 
-def _shared_with(lookups: Lookups, current: Pass) -> PyTree:
-    """`_shared` for demand of one's own."""
-    return jax.tree.map(np.asarray, current.rule), lookups
+def _refuse(outputs: Outputs, rows: RowNumbers, status: np.ndarray | np.int8) -> None:
+    """Give rows that cannot be solved their status, and NaN for every answer but the bounds."""
+    outputs["status"][rows] = status
+    for name in outputs.keys() - {"status", *BOUNDS}:
+        outputs[name][rows] = np.nan
 
 
-def _write(
-    outputs: Outputs, rows: RowNumbers | None, most_error: float, places: RowNumbers, found: Found
+def _write_answers(
+    outputs: Outputs,
+    block_rows: RowNumbers | None,
+    most_error: float,
+    positions: RowNumbers,
+    result: Found,
 ) -> RowNumbers:
-    """Write what a pass found for these places of its record. Returns those that are not done.
+    """Write a pass's answers for some rows of its record, and return those that are unsolved.
 
-    `rows` gives each place's row of the outputs, where the two differ.
+    Args:
+        outputs: The output arrays of the block.
+        block_rows: For each row of the record, its row in the block. None if the two agree.
+        most_error: The largest `error_estimate` with which an `ok` row counts as solved.
+        positions: The rows of the record that `result` is for.
+        result: What the pass's stage returned for `positions`.
     """
-    answers, own = found.columns, places if rows is None else rows[places]
+    answers = result.columns
+    rows = positions if block_rows is None else block_rows[positions]
     is_ok = answers["status"] == _OK
-    is_done = is_ok & (answers["error_estimate"] <= most_error) | answers.pop("is_refused", False)
+    is_solved = is_ok & (answers["error_estimate"] <= most_error)
+    is_finished = is_solved | answers.pop("is_refused", False)
+
     # A pass that fails leaves alone what an earlier one found `ok`.
-    target = as_place(own)
-    is_worse = ~is_ok & (outputs["status"][target] == _OK)
+    index = as_index(rows)
+    is_worse = ~is_ok & (outputs["status"][index] == _OK)
     if is_worse.any():
-        target, answers = own[~is_worse], {name: each[~is_worse] for name, each in answers.items()}
+        index = rows[~is_worse]
+        answers = {name: values[~is_worse] for name, values in answers.items()}
     for name in answers.keys() & outputs.keys():  # a sweep keeps no items of price lists
-        outputs[name][target] = answers[name]
-    return places[~is_done]
+        outputs[name][index] = answers[name]
+    return positions[~is_finished]

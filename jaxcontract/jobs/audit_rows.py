@@ -1,7 +1,15 @@
-"""Put stored rows through the model's checks, and solve them again."""
+"""Checking rows of stored results: by the model's own checks, and by solving them again.
+
+The outcome of a check is a *figure*: a row's violation as a share of what the tolerances allow, so
+that it passes up to 1. `verify` gives most figures. This module adds `solved_again`, which compares
+the stored answers with fresh ones, as closely as each kind of row allows:
+
+- A built-in family under a policy has one solution, so every answer must agree.
+- Under demand of one's own two menus may tie, so only the database's profit must agree.
+- A price list comes from a search, which may find another list that is about as good.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +18,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from jaxcontract.analysis.verify import Verification
 from jaxcontract.api.verification import verify_menus
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.engine import Engine
-from jaxcontract.engine.markets import groups, market_of
+from jaxcontract.engine.markets import RowNumbers, group_by_words, market_of
 from jaxcontract.model.grid import even_types
+from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import (
     CONTRACTS,
@@ -33,34 +41,48 @@ from jaxcontract.model.terms import (
 )
 from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS, NUMBERS, WORDS, as_codes, words_with
+from jaxcontract.settings.parameters import BOUNDS, NUMBERS, as_codes, words_with
 from jaxcontract.store.columns import parameter_names
 from jaxcontract.system.errors import InputError
 
-Figures = dict[str, NDArray[np.float64]]
-
-_ROWS_AT_ONCE, _PAIRS_AT_ONCE = 16, 2**21
-_UNRESOLVED = (Status.INACCURATE, Status.NOT_CONVERGED)
+_ROWS_AT_ONCE = 16
+"""The most rows that go through `verify` together."""
+_PAIRS_AT_ONCE = 2**21
+"""The most pairs of types in those rows. A check compares each type's item with each other's."""
 
 
 class CheckedRows(NamedTuple):
-    """Each array has an element for each of a few rows."""
+    """The outcome for a few rows. Every array has an element for each of them."""
 
     numbers: NDArray[np.int64]
-    figures: Figures
-    profit_allowance: NDArray[np.float64]
+    """The rows' numbers in their sweep."""
+    figures: dict[str, np.ndarray]
+    """For each check, the violation as a share of what the tolerances allow."""
+    profit_allowance: np.ndarray
+    """The greatest error in a profit that could have passed, as a share of the network's profit."""
 
 
 class RowAuditor:
-    """Checks tables of results that were made with these options, with or without their menus."""
+    """Checks tables of results, with or without their menus.
+
+    Args:
+        options: The options with which rows are solved again. They must ask for menus, and have the
+            results' precision and, if the results hold menus, their number of types.
+        demands: The user's own demands, by the words that name them in the results.
+    """
 
     def __init__(self, options: Options, demands: Mapping[str, OwnDemand] = {}) -> None:
-        self._options, self._engine, self._demands = options, Engine(options), demands
-        # One shape serves every group of rows, so each check is compiled once.
-        self._chunk = max(1, min(_ROWS_AT_ONCE, _PAIRS_AT_ONCE // options.types**2))
+        self._options = options
+        self._demands = demands
+        self._engine = Engine(options)
+        self._batch_rows = max(1, min(_ROWS_AT_ONCE, _PAIRS_AT_ONCE // options.types**2))
 
     def check(self, table: pa.Table) -> Iterator[CheckedRows]:
-        """Each check's figures, a few rows at a time."""
+        """Check a table of `ok` rows, and yield the outcome a few rows at a time.
+
+        If the table has no menus, fresh ones stand in for them. A row is then left out if the
+        solver doubts its fresh menu, since that says nothing about the stored profits.
+        """
         block = settings_in(table, self._demands)
         fresh = self._engine.solve(block)
         stored = fresh | answers_in(table)
@@ -68,63 +90,151 @@ class RowAuditor:
             low, high = (stored[name][:, None] for name in BOUNDS)
             stored["xi"] = even_types(low, high, self._options.types)
         stored["status"] = np.full(block.rows, Status.OK)
-        # A fresh menu that the solver itself doubts says nothing about the stored profits.
+        fresh["xi"] = stored["xi"]
+
         has_menus = "fee" in table.column_names
-        is_usable = ~np.isin(fresh["status"], _UNRESOLVED) | has_menus
-        items = np.broadcast_to(block.numbers[ITEMS], block.rows)
-        numbers = table["row"].to_numpy()
-        for group in groups(block, tuple(WORDS)):
-            usable = group.rows[is_usable[group.rows]]
-            for start in range(0, len(usable), self._chunk):
-                chunk = usable[start : start + self._chunk]
-                is_own = any(group.words[f"{kind}_family"] in self._demands for kind in FAMILIES)
-                rows = chunk if is_own else np.resize(chunk, self._chunk)
-                solution, again = (
-                    _solution(answers, rows, group.words) for answers in (stored, stored | fresh)
-                )
-                market = market_of(block, rows, group.words)
-                with own_settings():
-                    found = jax.device_get(verify_menus(market, solution, items[rows]))
-                figures: dict[str, Any] = dict(found.figures)
-                allowance = np.asarray(found.profit_allowance)
-                if is_own and group.words["policy"] != FINITE_MENU:
-                    # Two menus may tie, so only the database's profit must be the same again.
-                    gap = np.abs(solution.db_profit - again.db_profit) / _rough_money(
-                        solution, found
-                    )
-                    figures["solved_again"] = np.nan_to_num(
-                        gap * SEARCH_TOLERANCE / (2 * OWN_TOLERANCE), nan=np.inf
-                    )
-                elif group.words["policy"] != FINITE_MENU:
-                    figures["solved_again"] = _disagreement(solution, again, found)
-                else:
-                    figures |= _list_figures(solution, again, found, items[rows])
-                    if not has_menus:  # the fresh items need not be those behind the profits
-                        del figures["earnings"], figures["mean_reservation"]
-                        allowance = _allowance_without_items(solution, again, found)
-                padded = CheckedRows(numbers[rows], figures, allowance)
-                yield jax.tree.map(itemgetter(slice(len(chunk))), padded)
+        is_doubted = np.isin(fresh["status"], (Status.INACCURATE, Status.NOT_CONVERGED))
+        row_numbers = table["row"].to_numpy()
+        item_counts = np.broadcast_to(block.numbers[ITEMS], block.rows)
+        for group_rows, words in group_by_words(block):
+            usable = group_rows if has_menus else group_rows[~is_doubted[group_rows]]
+            is_own = any(words[f"{kind}_family"] in self._demands for kind in FAMILIES)
+            for start in range(0, len(usable), self._batch_rows):
+                batch = usable[start : start + self._batch_rows]
+                # Repeating rows gives every batch one shape, so that `verify` is compiled once.
+                rows = batch if is_own else np.resize(batch, self._batch_rows)
+                solutions = _solution_of(stored, rows, words), _solution_of(fresh, rows, words)
+                market = market_of(block, rows, words)
+                figures, allowance = _check_batch(market, *solutions, item_counts[rows], has_menus)
+                unpadded = {name: figure[: len(batch)] for name, figure in figures.items()}
+                yield CheckedRows(row_numbers[batch], unpadded, allowance[: len(batch)])
 
 
-def _solution(answers: Outputs, rows: NDArray[np.intp], words: dict[str, str]) -> Solution:
+def _check_batch(
+    market: Market, stored: Solution, fresh: Solution, items: np.ndarray, has_menus: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the figures and the profit allowance of rows with one risk, policy and families.
+
+    `items` is the most items that each row's price list may have. If `has_menus` is false, the
+    menus in `stored` are the fresh ones.
+    """
+    with own_settings():
+        report = jax.device_get(verify_menus(market, stored, items))
+    figures: dict[str, Any] = dict(report.figures)
+    allowance = np.asarray(report.profit_allowance)
+    spectrum = np.asarray(report.spectrum_tolerance)
+    pair = _Comparison(stored, fresh, spectrum, np.asarray(report.money_tolerance))
+    if stored.policy == FINITE_MENU:
+        steps = (np.abs(np.diff(stored.reservation)) > 2 * spectrum[:, None]).sum(axis=1)
+        figures["item_count"] = np.where(steps < items, 0.0, np.inf)
+        disagreement = pair.list_figure()
+        if not has_menus:
+            # The fresh items need not be those behind the stored profits. Only the same list,
+            # found again, bounds the error of those profits.
+            del figures["earnings"], figures["mean_reservation"]
+            share = pair.search_money() / np.abs(fresh.network_profit)
+            allowance = np.where(pair.is_same_list(), share, np.inf)
+    elif has_own_demand(market):
+        disagreement = pair.own_demand_figure()
+    else:
+        disagreement = pair.policy_figure()
+    # A NaN would not count as above 1.
+    figures["solved_again"] = np.where(np.isnan(disagreement), np.inf, disagreement)
+    return figures, allowance
+
+
+def _solution_of(answers: Outputs, rows: RowNumbers, words: dict[str, str]) -> Solution:
+    """Return some rows of a block's answers as a `Solution` with the risk and policy in `words`."""
     fields: dict[str, Any] = {
         name: answers[name][rows] for name in ("xi", *MENUS, *OUTPUTS, "status")
     }
     return Solution(**fields, risk=words["risk"], policy=words["policy"])
 
 
+class _Comparison(NamedTuple):
+    """Two solutions of some rows, and the figure `solved_again` for each kind of row.
+
+    Either solution may be off by a tolerance, so they may differ by twice that tolerance.
+    """
+
+    stored: Solution
+    """The solution that the results hold."""
+    fresh: Solution
+    """The solution that was found again."""
+    spectrum: np.ndarray
+    """Each row's tolerance for an amount of spectrum."""
+    money: np.ndarray
+    """Each row's tolerance for an amount of money."""
+
+    def gap(self, name: str) -> np.ndarray:
+        """Return the absolute difference between the two solutions in one field."""
+        return np.abs(getattr(self.stored, name) - getattr(self.fresh, name))
+
+    def search_money(self) -> np.ndarray:
+        """Return SEARCH_TOLERANCE·r·K°, by which two searches for one list may differ in money."""
+        return self.money * (SEARCH_TOLERANCE / TOLERANCES[self.stored.fee.dtype.name].money)
+
+    def is_same_list(self) -> NDArray[np.bool_]:
+        """Tell where two searches found one list, by the database's profits agreeing in full."""
+        return self.gap("db_profit") <= 2 * self.money
+
+    def policy_figure(self) -> np.ndarray:
+        """Return the figure for a policy on built-in families, where every answer must agree."""
+        spectrum, money = 2 * self.spectrum, 2 * self.money
+        # Transposing puts the rows last, where a row's values broadcast over its types.
+        item_gaps = np.maximum(self.gap("reservation").T / spectrum, self.gap("fee").T / money)
+        # A type beside the cutoff may be on either side of the jump in its reservation.
+        is_beside_cutoff = np.abs(self.stored.xi.T - self.fresh.cutoff) <= spectrum
+        gaps = [np.where(is_beside_cutoff, 0, item_gaps), self.gap("mean_reservation") / spectrum]
+        gaps += [self.gap(name) / money for name in PROFITS]
+        if self.stored.policy in CONTRACTS:
+            gaps.append(self.gap("cutoff") / spectrum)
+        return np.vstack(gaps).max(axis=0)
+
+    def own_demand_figure(self) -> np.ndarray:
+        """Return the gap in the database's profit, as a share of 2·OWN_TOLERANCE·r·K°."""
+        return self.gap("db_profit") / self.search_money() * SEARCH_TOLERANCE / (2 * OWN_TOLERANCE)
+
+    def list_figure(self) -> np.ndarray:
+        """Return the figure for a price list.
+
+        Another machine may find another list that is as good, and then only the database's profit
+        can agree. Where it finds the same list, the optimum is so flat that the other answers
+        still agree only roughly.
+        """
+        search_spectrum = SEARCH_TOLERANCE * self.fresh.reservation[:, -1] + self.spectrum
+        # A type beside a cut may take its neighbour's item, so its fee is compared with three.
+        padded_fees = np.pad(self.fresh.fee, ((0, 0), (1, 1)), "edge")
+        nearby_fees = np.lib.stride_tricks.sliding_window_view(padded_fees, 3, axis=1)
+        fee_gaps = np.abs(nearby_fees - self.stored.fee[..., None]).min(axis=2)
+        details = [
+            fee_gaps.max(axis=1) / self.search_money(),
+            self.gap("network_profit") / self.search_money(),
+            self.gap("mean_reservation") / search_spectrum,
+        ]
+        detail_figure = np.where(self.is_same_list(), np.max(details, axis=0), 0)
+        allowed = SEARCH_TOLERANCE * np.abs(self.fresh.db_profit) + 2 * self.money
+        return np.maximum(self.gap("db_profit") / allowed, detail_figure)
+
+
 def settings_in(table: pa.Table, demands: Mapping[str, OwnDemand] = {}) -> Block:
-    """The settings of a table of results. An older one has no columns for newer families."""
+    """Return the settings of a table of results as a block.
+
+    Results of an older version lack the columns of newer families, and those are filled with NaN.
+    """
     stored = parameter_names(table.column_names)
     numbers = {
         name: table[name].to_numpy() if name in stored else np.array(np.nan)
         for name in (*NUMBERS, ITEMS)
     }
-    words = {name: _codes(table, name, choices) for name, choices in words_with(demands).items()}
+    words = {
+        name: _word_codes(table, name, choices) for name, choices in words_with(demands).items()
+    }
     return Block(rows=len(table), numbers=numbers, words=words, demands=demands)
 
 
-def _codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
+def _word_codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
+    """Return a column of words as their indices among `choices`, and refuse any other word."""
     codes = pc.index_in(table[name], pa.array(choices))
     if codes.null_count:
         word = table[name].filter(codes.is_null())[0].as_py()
@@ -136,81 +246,8 @@ def _codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
 
 
 def answers_in(table: pa.Table) -> Outputs:
-    """The answers of a table of results, as the engine gives them, but for the status."""
+    """Return the answers in a table of results as the engine's output arrays, without `status`."""
     answers = {name: table[name].to_numpy() for name in (*OUTPUTS, *BOUNDS)}
     for name in set(MENUS) & set(table.column_names):
         answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)
     return answers
-
-
-def _list_figures(
-    stored: Solution, fresh: Solution, found: Verification, items: np.ndarray
-) -> Figures:
-    """Another machine may find another list that is as good, and then only the profit can agree.
-
-    Where it finds the same one, the optimum is still so flat that the items agree only roughly.
-    """
-    old, new = (
-        {name: np.asarray(getattr(each, name)) for name in (*MENUS, *OUTPUTS)}
-        for each in (stored, fresh)
-    )
-    spectrum, money = np.asarray(found.spectrum_tolerance), np.asarray(found.money_tolerance)
-    rough_money = _rough_money(stored, found)
-    rough_spectrum = SEARCH_TOLERANCE * new["reservation"][:, -1] + spectrum
-
-    # A type beside a cut may take its neighbour's item.
-    fees = np.pad(new["fee"], ((0, 0), (1, 1)), "edge")
-    nearby = np.lib.stride_tricks.sliding_window_view(fees, 3, axis=1)
-    details = [
-        np.abs(nearby - old["fee"][..., None]).min(axis=2).max(axis=1) / rough_money,
-        np.abs(old["network_profit"] - new["network_profit"]) / rough_money,
-        np.abs(old["mean_reservation"] - new["mean_reservation"]) / rough_spectrum,
-    ]
-    loss = np.abs(old["db_profit"] - new["db_profit"])
-    worst = np.maximum(
-        loss / (SEARCH_TOLERANCE * np.abs(new["db_profit"]) + 2 * money),
-        np.where(_is_same_list(stored, fresh, found), np.max(details, axis=0), 0),
-    )
-    steps = (np.abs(np.diff(old["reservation"])) > 2 * spectrum[:, None]).sum(axis=1)
-    return {
-        "item_count": np.where(steps < items, 0.0, np.inf),
-        "solved_again": np.where(np.isnan(worst), np.inf, worst),
-    }
-
-
-def _is_same_list(stored: Solution, fresh: Solution, found: Verification) -> NDArray[np.bool_]:
-    return np.abs(stored.db_profit - fresh.db_profit) <= 2 * np.asarray(found.money_tolerance)
-
-
-def _rough_money(stored: Solution, found: Verification) -> NDArray[np.float64]:
-    """How far the fees and the network's profit may differ between two searches for one list."""
-    loosening = SEARCH_TOLERANCE / TOLERANCES[stored.fee.dtype.name].money
-    return np.asarray(found.money_tolerance) * loosening
-
-
-def _allowance_without_items(
-    stored: Solution, fresh: Solution, found: Verification
-) -> NDArray[np.float64]:
-    """Where a list's items were not kept, only the same list, found again, bounds its profits."""
-    share = _rough_money(stored, found) / np.abs(fresh.network_profit)
-    return np.where(_is_same_list(stored, fresh, found), share, np.inf)
-
-
-def _disagreement(stored: Solution, fresh: Solution, found: Verification) -> NDArray[np.float64]:
-    """The largest gap between two answers, each of which may be off by the tolerance."""
-    spectrum, money = (
-        2 * np.asarray(each)[:, None] for each in (found.spectrum_tolerance, found.money_tolerance)
-    )
-
-    def gap(name: str) -> NDArray[np.float64]:
-        return np.abs(getattr(stored, name) - getattr(fresh, name)).reshape(len(money), -1)
-
-    may_cross_jump = np.abs(np.asarray(stored.xi) - np.asarray(fresh.cutoff)[:, None]) <= spectrum
-    gaps = [
-        np.where(may_cross_jump, 0, np.maximum(gap("reservation") / spectrum, gap("fee") / money)),
-        gap("mean_reservation") / spectrum,
-        *(gap(name) / money for name in PROFITS),
-        *([gap("cutoff") / spectrum] if stored.policy in CONTRACTS else []),
-    ]
-    worst = np.hstack(gaps).max(axis=1)
-    return np.where(np.isnan(worst), np.inf, worst)

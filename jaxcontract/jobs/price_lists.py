@@ -1,4 +1,10 @@
-"""Price lists and sweeps: the items of a sweep's lists, and one list in each setting of a sweep."""
+"""Where price lists meet sweeps.
+
+`items_of` lists the items of every price list in a sweep's results. A sweep stores only a menu on
+even types, if that, so the items are read off the menu or else solved again.
+
+`evaluate_settings` goes the other way, and works out what one given list earns in each setting.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -16,7 +22,7 @@ from jaxcontract.api.price_lists import evaluate_list
 from jaxcontract.api.solving import best_lists, solve
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
-from jaxcontract.engine.markets import groups, market_of, with_default_bounds
+from jaxcontract.engine.markets import group_by_words, market_of, with_default_bounds
 from jaxcontract.jobs.audit_rows import answers_in, settings_in
 from jaxcontract.lists.record import PriceList, tie_in
 from jaxcontract.model.market import Market
@@ -41,76 +47,92 @@ from jaxcontract.store.columns import label_names, parameter_names, result_schem
 from jaxcontract.system.errors import InputError
 from jaxcontract.tables.groups import no_groups
 
-_FAMILIES = ("scheduled_family", "bursty_family")
-
 
 def items_of(results: ResultRows) -> pd.DataFrame:
-    """What `Results.price_lists` returns."""
-    names = ["row", *label_names(results.columns), *parameter_names(results.columns)]
+    """Return a row for each item of each price list, beside the list's settings.
+
+    This is the body of `Results.price_lists`. A contract for discrete types counts as a price list.
+    """
     demands = results.demands
-    discrete = [
-        name
-        for name, own in results._parts.curves.items()
-        if "scheduled" in own and own["scheduled"].is_discrete
-    ]
-    has_few_items = pc.field("scheduled_family").isin(pa.array(discrete, pa.string())) & pc.field(
-        "policy"
-    ).isin(CONTRACTS)
-    is_listed = ((pc.field("policy") == FINITE_MENU) | has_few_items) & (pc.field("status") == "ok")
-    parts = (table.filter(is_listed) for table in results.batches())
-    found = [
-        each for table in parts if len(table) for each in _items_in(table, results.options, demands)
-    ]
-    if not found:
+    has_list = _has_price_list(results)
+    frames: list[pd.DataFrame] = []
+    for part in results.batches():
+        table = part.filter(has_list)
+        if len(table):
+            frames.extend(_items_in(table, results.options, demands))
+    if not frames:
         raise InputError(
             "These results have no price list whose status is ok. Sweep with policy=finite_menu "
             "and items=N, or see `menus()` for a contract's items."
         )
-    items = pd.concat(found).sort_values(["row", "item"])
-    settings = results.to_pandas(names).set_index("row", drop=False).loc[items.pop("row")]
+    items = pd.concat(frames).sort_values(["row", "item"])
+    row_of_item = items.pop("row")
+
+    names = ["row", *label_names(results.columns), *parameter_names(results.columns)]
+    settings = results.to_pandas(names).set_index("row", drop=False).loc[row_of_item]
+    # A label of the user's may have the name of one of the items' columns.
     settings = settings.rename(columns={name: f"label_{name}" for name in items})
-    return pd.concat([each.reset_index(drop=True) for each in (settings, items)], axis=1)
+    return pd.concat([settings.reset_index(drop=True), items.reset_index(drop=True)], axis=1)
+
+
+def _has_price_list(results: ResultRows) -> pc.Expression:
+    """Return the filter for `ok` rows that are a `finite_menu` or a contract for discrete types."""
+    discrete_demands = [
+        name
+        for name, curves in results._parts.curves.items()
+        if "scheduled" in curves and curves["scheduled"].is_discrete
+    ]
+    is_discrete = pc.field("scheduled_family").isin(pa.array(discrete_demands, pa.string()))
+    policy = pc.field("policy")
+    has_few_items = (policy == FINITE_MENU) | (is_discrete & policy.isin(CONTRACTS))
+    return has_few_items & (pc.field("status") == "ok")
 
 
 def _items_in(
     table: pa.Table, options: Options, demands: Mapping[str, OwnDemand]
 ) -> Iterator[pd.DataFrame]:
-    """Rows of a sweep that all have few items, as rows for their items."""
-    block, stored, numbers = settings_in(table, demands), answers_in(table), table["row"].to_numpy()
-    for group in groups(block, tuple(WORDS)):
-        if group.words["policy"] != FINITE_MENU:
+    """Yield tables with a row for each item, for rows of results that all have a price list."""
+    block = settings_in(table, demands)
+    answers = answers_in(table)
+    row_numbers = table["row"].to_numpy()
+    for group_rows, words in group_by_words(block):
+        if words["policy"] != FINITE_MENU:
             with own_settings():
-                found = _contracts_of(market_of(block, group.rows, group.words), group.words)
-            yield _as_rows(found, numbers[group.rows])
+                lists = _contract_items(market_of(block, group_rows, words), words)
+            yield _item_frame(lists, row_numbers[group_rows])
             continue
-        counts, risk = block.numbers[ITEMS][group.rows], group.words["risk"]
-        for count in np.unique(counts).astype(int).tolist():
-            rows = group.rows[counts == count]
-            market = jax.tree.map(
-                lambda leaf: leaf.astype(options.dtype), market_of(block, rows, group.words)
-            )
+        item_counts = block.numbers[ITEMS][group_rows]
+        for items in np.unique(item_counts).astype(int).tolist():
+            rows = group_rows[item_counts == items]
+            market = market_of(block, rows, words)
+            market = jax.tree.map(lambda leaf: leaf.astype(options.dtype), market)
+            stored = {name: values[rows] for name, values in answers.items()}
             with own_settings():
-                found = _lists_of(
-                    market, count, risk, {name: each[rows] for name, each in stored.items()}
-                )
-            yield _as_rows(found, numbers[rows])
+                lists = _finite_menu_items(market, items, words["risk"], stored)
+            yield _item_frame(lists, row_numbers[rows])
 
 
-def _as_rows(found: Outputs, numbers: np.ndarray) -> pd.DataFrame:
-    return item_table(
-        SimpleNamespace(**found, row=numbers), no_groups(), ("row", *BY_ITEM, *PROFITS)
-    )
+def _item_frame(lists: Outputs, row_numbers: np.ndarray) -> pd.DataFrame:
+    """Lay out the `BY_ITEM` and `PROFITS` arrays of some lists with a row for each item."""
+    fields = SimpleNamespace(**lists, row=row_numbers)
+    return item_table(fields, no_groups(), ("row", *BY_ITEM, *PROFITS))
 
 
-def _contracts_of(market: Market, words: Mapping[str, str]) -> Outputs:
-    """The menus for discrete types. Types that are bunched share one item."""
+def _contract_items(market: Market, words: Mapping[str, str]) -> Outputs:
+    """Solve contracts for discrete types, and return their `BY_ITEM` and `PROFITS` arrays.
+
+    There is a column for each type. Neighbouring types that take one item form a *bunch*, and each
+    gets the figures of its whole bunch, so that rounding cannot tell them apart.
+    """
     solution = jax.device_get(solve(market, risk=words["risk"], policy=words["policy"]))
     curve = cast(OwnDemand, market.scheduled).curve("scheduled")
-    # Each type gets the figures of its whole bunch, which rounding must not tell apart.
-    is_new = np.diff(solution.reservation, prepend=-np.inf) > 1e-12 * solution.reservation
-    places, is_last = np.arange(is_new.shape[1]), np.roll(is_new, -1, axis=1)
-    first = np.maximum.accumulate(np.where(is_new, places, 0), axis=1)
-    last = np.minimum.accumulate(np.where(is_last, places, places[-1])[:, ::-1], axis=1)[:, ::-1]
+    starts_bunch = np.diff(solution.reservation, prepend=-np.inf) > 1e-12 * solution.reservation
+    ends_bunch = np.roll(starts_bunch, -1, axis=1)
+    # For each type, the indices of the first and the last type of its bunch.
+    indices = np.arange(starts_bunch.shape[1])
+    first = np.maximum.accumulate(np.where(starts_bunch, indices, 0), axis=1)
+    bunch_ends = np.where(ends_bunch, indices, indices[-1])
+    last = np.minimum.accumulate(bunch_ends[:, ::-1], axis=1)[:, ::-1]
     return {
         **{name: np.take_along_axis(getattr(solution, name), first, 1) for name in MENUS},
         **{name: getattr(solution, name) for name in PROFITS},
@@ -120,26 +142,21 @@ def _contracts_of(market: Market, words: Mapping[str, str]) -> Outputs:
     }
 
 
-def _lists_of(market: Market, items: int, risk: str, stored: Outputs) -> Outputs:
-    """The stored items where they earn the stored profit, and elsewhere those found again.
+def _finite_menu_items(market: Market, items: int, risk: str, stored: Outputs) -> Outputs:
+    """Return the `BY_ITEM` and `PROFITS` arrays of lists with these `stored` answers.
 
-    A menu on even types can miss an item that few types take.
+    A list is read off its stored menu where the items so found earn the stored profit. Elsewhere it
+    is searched for again, since a menu on even types can miss an item that few types take.
     """
-    found, is_kept = {}, np.zeros(market.shape, bool)
+    read_off: Outputs = {}
+    earns_profit = np.zeros(market.shape, bool)
     if "fee" in stored:
-        is_new = np.diff(stored["reservation"], prepend=-1) > 0
-        firsts = np.argsort(~is_new, axis=1, kind="stable")[
-            :, np.arange(items).clip(max=is_new.shape[1] - 1)
-        ]
-        reservation, fee = (
-            np.take_along_axis(stored[name], np.maximum.accumulate(firsts, 1), 1) for name in MENUS
-        )
-        menu = PriceList(reservation=reservation, fee=fee, tie=tie_in(market.r.dtype))
-        found = jax.device_get(evaluate_list(market, menu, risk))
+        menu = _list_in_menu(stored, items, market.r.dtype)
+        read_off = jax.device_get(evaluate_list(market, menu, risk))
         allowed = 2 * TOLERANCES[market.r.dtype.name].money * market.r * stored["scheduled_high"]
-        is_kept = np.abs(found["db_profit"] - stored["db_profit"]) <= allowed
-    if is_kept.all():
-        return found
+        earns_profit = np.abs(read_off["db_profit"] - stored["db_profit"]) <= allowed
+    if earns_profit.all():
+        return read_off
 
     best = jax.device_get(best_lists(market, items, risk, False))
     fresh = {name: best[column][:, :items] for name, column in ITEM_COLUMNS.items()}
@@ -148,22 +165,39 @@ def _lists_of(market: Market, items: int, risk: str, stored: Outputs) -> Outputs
         warnings.warn(
             "Some lists that were solved again do not earn what the results say. Each list has its "
             "own profits here. Check the results with `jaxcontract verify`.",
-            stacklevel=5,
+            stacklevel=5,  # the line that called Results.price_lists
         )
+    # Transposing puts the rows last, where the mask broadcasts over a list's items.
     return {
-        name: np.where(is_kept, found.get(name, each).T, each.T).T for name, each in fresh.items()
+        name: np.where(earns_profit, read_off.get(name, values).T, values.T).T
+        for name, values in fresh.items()
     }
 
 
+def _list_in_menu(stored: Outputs, items: int, dtype: np.dtype) -> PriceList:
+    """Return the first `items` distinct items of each menu. A shorter list repeats its last."""
+    starts_item = np.diff(stored["reservation"], prepend=-1) > 0
+    # A stable sort lists the types that start an item first, in order, and then all others.
+    starts_first = np.argsort(~starts_item, axis=1, kind="stable")
+    candidates = starts_first[:, np.arange(items).clip(max=starts_item.shape[1] - 1)]
+    # The running maximum turns each of those others into a type that takes the last item.
+    types = np.maximum.accumulate(candidates, axis=1)
+    reservation, fee = (np.take_along_axis(stored[name], types, 1) for name in MENUS)
+    return PriceList(reservation=reservation, fee=fee, tie=tie_in(dtype))
+
+
 def evaluate_settings(settings: Settings, menu: PriceList) -> tuple[pa.Table, SimpleNamespace]:
-    """The settings as columns, and the fields of an `Evaluation` of one list in each of them.
+    """Work out what one price list earns in each of the settings.
 
     A risk or a price that the settings leave to its default is the list's own, if it has one.
+
+    Returns:
+        The settings as the columns of a table, and the fields of an `Evaluation` for its rows.
     """
     check_in_memory(settings.rows, Options(), "Evaluate fewer settings at a time.")
-    block = _with_defaults_of(menu, settings)
-    found: dict[str, Any] = {name: np.empty(block.rows) for name in BOUNDS}
-    for rows, words in groups(block, ("risk", *_FAMILIES)):
+    block = _with_list_defaults(settings, menu)
+    outputs: dict[str, Any] = {name: np.empty(block.rows) for name in BOUNDS}
+    for rows, words in group_by_words(block, ("risk", "scheduled_family", "bursty_family")):
         with own_settings():
             market = with_default_bounds(market_of(block, rows, words), words["scheduled_family"])
             answers = evaluate_list(market, menu, words["risk"])
@@ -172,19 +206,22 @@ def evaluate_settings(settings: Settings, menu: PriceList) -> tuple[pa.Table, Si
         bounds = scheduled.curve("scheduled").values[[0, -1]] if is_own else scheduled.bounds()
         answers |= dict(zip(BOUNDS, bounds, strict=True))
         for name, values in answers.items():
-            found.setdefault(name, np.empty((block.rows, *values.shape[1:]), values.dtype))[
-                rows
-            ] = values
+            if name not in outputs:
+                outputs[name] = np.empty((block.rows, *values.shape[1:]), values.dtype)
+            outputs[name][rows] = values
+
+    # A sweep's settings are its columns before the profits. A given list has no policy.
     schema = result_schema(settings.label_types, Options())
-    names = [name for name in schema.names[: schema.names.index(PROFITS[0])] if name != "policy"]
-    columns = result_table(block, found, pa.schema(map(schema.field, names)))
-    return columns, SimpleNamespace(**found)
+    setting_names = schema.names[: schema.names.index(PROFITS[0])]
+    fields = [schema.field(name) for name in setting_names if name != "policy"]
+    return result_table(block, outputs, pa.schema(fields)), SimpleNamespace(**outputs)
 
 
-def _with_defaults_of(menu: PriceList, settings: Settings) -> Block:
+def _with_list_defaults(settings: Settings, menu: PriceList) -> Block:
+    """Return all settings as a block, with the list's prices and risk wherever none were given."""
     block = settings.block(0, settings.rows)
     prices = {
-        name: np.asarray(each) for name, each in menu.prices.items() if name in settings.defaulted
+        name: np.asarray(price) for name, price in menu.prices.items() if name in settings.defaulted
     }
     words = dict(block.words)
     if menu.risk is not None and "risk" in settings.defaulted:

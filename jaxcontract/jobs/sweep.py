@@ -1,4 +1,12 @@
-"""A whole sweep: settings in, parts through a runner, results out."""
+"""A whole sweep, from its settings to its results.
+
+1. `sweep` checks the options and loads the settings, whose rows are not yet built.
+2. `SweepJob.run` cuts the rows into *parts*, and opens a runner: this process, or a Dask cluster.
+3. The runner gives each part's task to an `Engine`. The task builds the part's `Block` of settings
+   and solves it, as `engine/engine.py` describes.
+4. In memory, the answers of all parts fill one set of arrays. For a folder, each task also encodes
+   its part as Parquet, and the calling thread writes it. Parts that are already there are skipped.
+"""
 
 import os
 import sys
@@ -15,7 +23,7 @@ import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
 from jaxcontract.jobs.runners.choose import Venue
-from jaxcontract.jobs.runners.runner import Task
+from jaxcontract.jobs.runners.local import PartTask
 from jaxcontract.model.terms import DEFAULT_TYPES
 from jaxcontract.results.memory import MemoryParts
 from jaxcontract.results.results import Results
@@ -28,16 +36,16 @@ from jaxcontract.store.destination import check_apart
 from jaxcontract.store.layout import Layout, Shard
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path
-from jaxcontract.system.interruption import interruptible
-from jaxcontract.system.progress import is_terminal, progress_bar
+from jaxcontract.system.progress import interruptible, is_terminal, progress_bar
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from jaxcontract.engine.engine import Engine
     from jaxcontract.logs.log import Log
+    from jaxcontract.store.manifest import Manifest
 
-_ANY_CPU = None, "", "cpu"
+_HARMLESS_PLATFORMS = None, "", "cpu"
 """The values of JAX_PLATFORMS with which JAX starts on any machine."""
 
 
@@ -64,27 +72,33 @@ def sweep(
     """Solve many settings on all cores or devices, whatever the caller's JAX settings.
 
     Args:
-        settings: A DataFrame, a dict shaped like a sweep file, or the path of either kind of file.
-        out: A folder to write, or to resume. Without it, results stay in memory.
-        menus: Keep each type's reservation and fee.
-        types: The number of even types in a menu.
-        dtype: `float64`, or `float32` at its looser tolerance.
-        overwrite: Replace the results of a different sweep in `out`.
-        workers: Start a local Dask cluster of this many processes.
-        scheduler: The address of a Dask cluster to run on.
-        client: A `distributed.Client` to run on.
-        shard: `"I/N"`, to do share I (from 0) of N into `out`.
-        device: `gpu` or `cpu`, to insist on one. By default JAX chooses.
-        progress: Show a bar and a summary on standard error. By default only a terminal gets them.
-        decimal: The decimal mark of a table, where it is in doubt.
-        encoding: The encoding of a text file, likewise.
-        sheet: The sheet of a workbook, likewise.
-        demands: Demands of your own by name, each a `Discrete` or one of SciPy's distributions. A
-            name is then a word of `scheduled_family` or `bursty_family`. A folder keeps them.
-        log: From `read_log`. Every setting is solved for each group's own rows as the demand.
+        settings: A DataFrame with a row for each setting, a dict shaped like a sweep file, or the
+            path of a table or of a sweep file.
+        out: The folder to write the results to. An unfinished run of the same sweep in it is
+            resumed. Without a folder, the results stay in memory.
+        menus: Whether to keep each type's reservation and fee, besides the expected profits.
+        types: The number of evenly spaced types in each menu.
+        dtype: The precision: `float64`, or `float32` with its looser tolerance.
+        overwrite: Whether to replace the results of a different sweep in `out`.
+        workers: The number of processes for a Dask cluster that is started on this machine.
+        scheduler: The address of the scheduler of a Dask cluster to run on.
+        client: The `distributed.Client` of a Dask cluster to run on.
+        shard: `"I/N"` or `(I, N)`, to solve only share I of N into `out`. Shares count from 0.
+        device: `gpu` or `cpu`, to insist on that kind of device. By default JAX chooses.
+        progress: Whether to show a bar and a summary on standard error. By default they are shown
+            only on a terminal.
+        decimal: The decimal mark of a table of settings, if it cannot be told from the file.
+        encoding: The encoding of a text file of settings, if it cannot be told from the file.
+        sheet: The sheet that holds the settings, if it cannot be told from the workbook.
+        demands: Demands of your own by name, each a `Discrete` or one of SciPy's distributions. The
+            settings can use these names as their `scheduled_family` or `bursty_family`. The folder
+            `out` keeps the demands with the results.
+        log: A demand log from `read_log`. Every setting is then solved once for each of the log's
+            groups, with that group's observations as the demand.
 
     Returns:
-        `Results` with a row for each setting. One outside the model gets a status, not an error.
+        `Results` with a row for each setting. A setting outside the model raises no error, but gets
+        a status that says so.
 
     Raises:
         InputError: The settings or options are malformed, the device is not there, or `out`
@@ -116,30 +130,35 @@ def sweep(
 
 
 def own_demands(log: "Log | None", out: str | Path | None) -> dict[str, Any]:
-    """The keywords of `load_settings` for the demands of a log, and those that a folder holds."""
-    found: dict[str, Any] = {}
+    """Return the keywords for `load_settings` that pass on the demands of a log and of a folder."""
+    keywords: dict[str, Any] = {}
     if log is not None:
         from jaxcontract.logs.log import demands_of
 
-        found["log"] = demands_of(log)
+        keywords["log"] = demands_of(log)
     if out is not None:
         from jaxcontract.store.manifest import stored_curves
 
-        found["stored"] = stored_curves(as_path(out, "folder"))
-    return found
+        keywords["stored"] = stored_curves(as_path(out, "folder"))
+    return keywords
 
 
 class SweepJob(NamedTuple):
-    """The settings are cut into parts, a runner's engines solve them, and the answers are kept."""
+    """A sweep whose input has been checked, and which is ready to run."""
 
     settings: Settings
+    """The rows to solve."""
     options: Options
+    """Whether to compute menus, for how many types, and in which precision."""
     venue: Venue
+    """Where to solve the rows."""
     shows_progress: bool
+    """Whether to show a progress bar on standard error."""
 
     def run(
         self, out: str | Path | None, *, shard: str | tuple[int, int] | None, overwrite: bool
     ) -> Results:
+        """Solve the rows into the folder `out`, or else in memory. The arguments are `sweep`'s."""
         if out is not None:
             share = Shard() if shard is None else Shard.parse(shard)
             return self._into_folder(as_path(out, "folder"), share, overwrite)
@@ -149,14 +168,18 @@ class SweepJob(NamedTuple):
         return self._in_memory()
 
     def _in_memory(self) -> Results:
+        """Solve every part into its own stretch of one set of output arrays."""
         layout = Layout.choose(self.settings, self.options)
-        outputs, engines, started = allocate(layout.rows, self.options), set(), time.perf_counter()
+        outputs = allocate(layout.rows, self.options)
+        engine_names: set[str] = set()
+        started = time.perf_counter()
 
-        def room(part: int) -> Outputs:
-            return {name: values[slice(*layout.span(part))] for name, values in outputs.items()}
+        def outputs_of(part: int) -> Outputs:
+            start, stop = layout.span(part)
+            return {name: values[start:stop] for name, values in outputs.items()}
 
-        def task(part: int) -> Task[tuple[Outputs, str]]:
-            into = room(part) if runner.shares_memory else None
+        def task(part: int) -> PartTask[tuple[Outputs, str]]:
+            into = outputs_of(part) if runner.shares_memory else None
             return partial(_solve, self.settings.promise(*layout.span(part)), into)
 
         advice = "Nothing was kept. With --out (out= in Python) a sweep can resume."
@@ -165,23 +188,20 @@ class SweepJob(NamedTuple):
             self.venue.open(self.options) as runner,
             progress_bar(layout.rows, 0, shown=self.shows_progress) as advance,
         ):
-            for part, (answers, engine) in runner.run(layout.parts, task, check):
+            for part, (answers, engine_name) in runner.run(layout.parts, task, check):
                 if not runner.shares_memory:
-                    for name, values in room(part).items():
+                    for name, values in outputs_of(part).items():
                         values[...] = answers[name]
-                engines.add(engine)
+                engine_names.add(engine_name)
                 advance(layout.size(part))
-        parts = MemoryParts(self.settings, self.options, layout, outputs, engines)
+        parts = MemoryParts(self.settings, self.options, layout, outputs, engine_names)
         return Results(parts, solved=(layout.rows, time.perf_counter() - started))
 
     def _into_folder(self, folder: Path, shard: Shard, overwrite: bool) -> Results:
+        """Solve the parts of a shard that the folder lacks, and write each as it arrives."""
         from jaxcontract.store.manifest import Manifest
         from jaxcontract.store.reader import StoredParts
         from jaxcontract.store.writer import check_folder, take_folder
-
-        def task(part: int) -> Task[NDArray[np.uint8]]:
-            block = self.settings.promise(*layout.span(part))
-            return partial(_solve_and_encode, block, manifest.schema, manifest.fingerprint, part)
 
         asked = Manifest.describe(self.settings, self.options)
         check_folder(folder, asked, overwrite=overwrite)
@@ -192,23 +212,32 @@ class SweepJob(NamedTuple):
             # A missing cluster or device is refused before the folder is touched. Where neither is
             # likely and nothing can be lost, JAX starts later: a finished folder does not need it.
             runner = stack.enter_context(self.venue.open(self.options))
-            if overwrite or self.venue.device or os.environ.get("JAX_PLATFORMS") not in _ANY_CPU:
+            may_not_start = os.environ.get("JAX_PLATFORMS") not in _HARMLESS_PLATFORMS
+            if overwrite or self.venue.device or may_not_start:
                 runner.check_device()
             writer = stack.enter_context(take_folder(folder, asked, shard, overwrite=overwrite))
-            manifest, finished = writer.manifest, set(writer.finished_parts())
-            layout, mine = manifest.layout, shard.parts(manifest.layout)
-            if not mine:
-                warnings.warn(_why_idle(shard, layout), stacklevel=1)
-            rows, done = layout.rows_in(mine), sum(map(layout.size, finished))
+            finished = set(writer.finished_parts())
+            layout = writer.manifest.layout
+            shard_parts = shard.parts(layout)
+            if not shard_parts:
+                warnings.warn(_explain_idle_shard(shard, layout), stacklevel=1)
+            rows = layout.rows_in(shard_parts)
+            done = sum(map(layout.size, finished))
             with progress_bar(rows, done, shown=self.shows_progress) as advance:
-                missing = (part for part in mine if part not in finished)
+                missing = (part for part in shard_parts if part not in finished)
+                task = partial(self._encoding_task, writer.manifest)
                 for part, data in runner.run(missing, task, check):
                     writer.write(part, data)
                     advance(layout.size(part))
         return Results(StoredParts(folder), solved=(rows - done, time.perf_counter() - started))
 
+    def _encoding_task(self, manifest: "Manifest", part: int) -> PartTask[NDArray[np.uint8]]:
+        """Return the task that solves a part of this manifest's folder and encodes its file."""
+        make_block = self.settings.promise(*manifest.layout.span(part))
+        return partial(_solve_and_encode, make_block, manifest.schema, manifest.fingerprint, part)
 
-def _why_idle(shard: Shard, layout: Layout) -> str:
+
+def _explain_idle_shard(shard: Shard, layout: Layout) -> str:
     parts = len(layout.parts)
     return (
         f"Shard {shard} has nothing to do. Shards take whole parts of up to {layout.part_rows:,} "
@@ -217,17 +246,24 @@ def _why_idle(shard: Shard, layout: Layout) -> str:
 
 
 def _solve(
-    block: Callable[[], Block], into: Outputs | None, engine: "Engine"
+    make_block: Callable[[], Block], into: Outputs | None, engine: "Engine"
 ) -> tuple[Outputs, str]:
-    return engine.solve(block(), into), engine.describe()
+    """Solve one part, and return its answers with a description of the engine that found them."""
+    return engine.solve(make_block(), into), engine.describe()
 
 
 def _solve_and_encode(
-    promised: Callable[[], Block], schema: pa.Schema, fingerprint: str, part: int, engine: "Engine"
+    make_block: Callable[[], Block],
+    schema: pa.Schema,
+    fingerprint: str,
+    part: int,
+    engine: "Engine",
 ) -> NDArray[np.uint8]:
+    """Solve one part, and return the bytes of its Parquet file."""
     from jaxcontract.store.parts import Stamp, encode
 
-    outputs = engine.solve(block := promised())
+    block = make_block()
+    outputs = engine.solve(block)
     counts = count_statuses(outputs["status"])
     stamp = Stamp(fingerprint=fingerprint, part=part, counts=counts, engine=engine.describe())
     return encode(result_table(block, outputs, coded_schema(schema)), schema, stamp)

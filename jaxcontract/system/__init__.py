@@ -1,1 +1,1 @@
-"""What every layer may need: errors, text, files, processors and signals."""
+"""What every layer may need: errors, text, files, hardware, threads, signals and progress."""

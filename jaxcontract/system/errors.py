@@ -9,12 +9,13 @@ from types import ModuleType
 from jaxcontract.system.text import brief, quoted, shortened
 
 _LONGEST_MESSAGE = 2000
+"""The most characters of an error's message that are shown."""
 _LONGEST_GUESSED = 200
-"""Comparing a longer word with each choice would only take time."""
+"""The most characters of a word that `suggest` compares with each choice."""
 
 
 class JaxcontractError(Exception):
-    """Base of the errors that the command line reports without a traceback.
+    """The base class of the errors that the command line reports without a traceback.
 
     Example:
         >>> issubclass(jc.InputError, jc.JaxcontractError)
@@ -43,7 +44,7 @@ class OptionError(InputError):
 
 
 class JobError(JaxcontractError, RuntimeError):
-    """A well-formed job that could not finish, as on a full disk. The exit status is 1.
+    """A well-formed job could not finish, as on a full disk. The command line exits with status 1.
 
     Example:
         >>> issubclass(jc.JobError, RuntimeError)
@@ -52,8 +53,8 @@ class JobError(JaxcontractError, RuntimeError):
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or lists them all when none is near."""
-    choices = list(filter(None, choices))
+    """Return a sentence that offers the choice nearest to `word`, or lists all if none is near."""
+    choices = [choice for choice in choices if choice]
     nearest = get_close_matches(str(word)[:_LONGEST_GUESSED].lower(), choices, n=1)
     if nearest:
         return f"Did you mean {quoted(nearest[0])}?"
@@ -61,14 +62,18 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def check_choice(name: str, word: object, choices: Iterable[str]) -> None:
-    """Refuse a `word` that is not one of the `choices` for the option `name`."""
+    """Raise `InputError` unless `word` is one of the `choices` for the option `name`."""
     choices = list(choices)
     if not isinstance(word, str) or word not in choices:
         raise InputError(f"Unknown {name} {quoted(word)}. {suggest(word, choices)}")
 
 
 def check_count(name: str, count: object, least: int, most: int, remedy: str = "") -> int:
-    """Refuse a `count` that is not a whole number from `least` to `most`."""
+    """Return the option `name` as an int, if its `count` is a whole number from `least` to `most`.
+
+    Raises:
+        InputError: It is not. The message ends with the `remedy`.
+    """
     if isinstance(count, Integral) and not isinstance(count, bool) and least <= int(count) <= most:
         return int(count)
     message = f"{name} must be a whole number from {least:,} to {most:,}, not {quoted(count)}."
@@ -76,7 +81,11 @@ def check_count(name: str, count: object, least: int, most: int, remedy: str = "
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """A module that only an extra of this package installs."""
+    """Import a module that only the given extra of this package installs.
+
+    Raises:
+        InputError: It is missing. The message begins with `purpose`, such as "Reading a workbook".
+    """
     try:
         return import_module(module)
     except ImportError:

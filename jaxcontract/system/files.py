@@ -1,4 +1,7 @@
-"""Files that appear whole or not at all."""
+"""Writing files that appear whole or not at all, and handling the paths that users give.
+
+A file is first written as a hidden *draft* in the same folder, and renamed once it is complete.
+"""
 
 import errno
 import os
@@ -13,15 +16,16 @@ from typing import BinaryIO
 from jaxcontract.system.errors import InputError, JobError
 
 DRAFT = re.compile(r"\.(?P<name>.+)\.[0-9a-f]{8}\.tmp")
-"""The name of a file on its way to becoming `name`. Readers of Parquet folders pass over it."""
+"""Matches the name of a draft for the file `name`. Readers of Parquet folders skip such names."""
 
 _LONGEST_DRAFT_NAME = 56
-"""In characters. A longer name is cut, so that its draft fits wherever the file itself does."""
+"""The most characters of a file's name that its draft's name repeats, so that it is never too long
+for a file system that takes the file itself."""
 
 
 @contextmanager
 def write_output(path: Path) -> Iterator[BinaryIO]:
-    """A stream for a file that the user named. A failure leaves an older file as it was.
+    """Yield a stream for a file that the user named. A failure leaves an older file as it was.
 
     A symbolic link stays a link, and its target gets the content.
 
@@ -31,7 +35,8 @@ def write_output(path: Path) -> Iterator[BinaryIO]:
     try:
         # A pipe or a device, such as /dev/null behind a link, must not be replaced by a file.
         is_special = path.exists() and not path.is_file()
-        with path.open("wb") if is_special else write_atomically(real_path(path)) as stream:
+        opened = path.open("wb") if is_special else write_atomically(real_path(path))
+        with opened as stream:
             yield stream
     except OSError as error:
         remedy = "Free some space" if is_disk_full(error) else "Put that right"
@@ -42,11 +47,11 @@ def write_output(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def write_atomically(path: Path, *, is_cached: bool = True) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` once all of it is on the disk.
+    """Yield a stream whose content takes the place of `path` once all of it is on the disk.
 
-    The new file has the owner and permissions of the one that it replaces. Unless it `is_cached`,
-    the system is told to keep no copy in memory. The next file then reuses that memory, which on a
-    virtual machine is several times as fast as taking more.
+    The new file has the owner and permissions of the one that it replaces. With `is_cached` false,
+    the system is told to drop the file from its page cache. The next file then reuses that memory,
+    which on a virtual machine is several times as fast as taking more.
     """
     draft = path.with_name(f".{path.name[:_LONGEST_DRAFT_NAME]}.{os.urandom(4).hex()}.tmp")
     is_replacement = path.is_file()
@@ -72,20 +77,24 @@ def _copy_access(old: Path, new: Path) -> None:
     """Give `new` the group, owner, mode and access lists of `old`, as far as the system lets us."""
     if hasattr(os, "chown"):
         with suppress(OSError):
-            facts = old.stat()
-            os.chown(new, -1, facts.st_gid)
-            os.chown(new, facts.st_uid, -1)  # only root may give a file away
+            info = old.stat()
+            os.chown(new, -1, info.st_gid)
+            os.chown(new, info.st_uid, -1)  # only root may give a file away
     with suppress(OSError):
         shutil.copystat(old, new)
 
 
 def real_path(path: Path) -> Path:
-    """Where `path` leads once all links are followed. Unlike `Path.resolve`, it never raises."""
+    """Follow all symbolic links in a path. Unlike `Path.resolve`, this does not raise on a loop."""
     return Path(os.path.realpath(path))
 
 
 def as_path(value: object, purpose: str) -> Path:
-    """The path that a user means by `value`."""
+    """Return a user's `value` as a path, with ~ expanded.
+
+    Raises:
+        InputError: It is empty or no path. The message calls it by its `purpose`, such as "folder".
+    """
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         shown = repr(value) if isinstance(value, str | None) else f"a {type(value).__name__}"
         raise InputError(f"The {purpose} must be a path, not {shown}.")
@@ -93,10 +102,10 @@ def as_path(value: object, purpose: str) -> Path:
 
 
 def reason(error: OSError) -> str:
-    """Why the system refused, without the error's number and file name."""
+    """Return why the system refused, without the error's number and file name."""
     return error.strerror or str(error)
 
 
 def is_disk_full(error: OSError) -> bool:
-    """Whether the disk, the user's quota or the limit on a file's size has run out."""
+    """Tell whether the disk, the user's quota or the limit on a file's size has run out."""
     return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

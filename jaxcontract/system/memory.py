@@ -1,42 +1,45 @@
-"""Room for large arrays, without fetching it from the operating system again and again.
+"""Allocating large arrays without fetching their memory from the operating system again and again.
 
 The system clears every page that it hands out, which takes as long as writing a menu to it. So a
-few blocks of the size that a part's menus take are kept once nothing refers to them.
+few buffers of the size that a part's menus take are kept for reuse once nothing refers to them.
 """
 
 import math
 import weakref
 from collections import deque
-from contextlib import suppress
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 _ALIGNMENT = 64
-_LEAST_SPARE_BYTES, _MOST_SPARE_BYTES = 2**24, 40 * 2**20
-"""The arrays that get such a block. The C library reuses smaller ones by itself."""
+"""JAX uses an array on a CPU without copying it if its address is a multiple of this."""
+_LEAST_REUSED_BYTES = 2**24
+"""A smaller array gets no spare buffer, since the C library reuses such memory by itself."""
+_BUFFER_BYTES = 40 * 2**20
+"""The size of every spare buffer, so that any of them serves any array that fits."""
 _spare: deque[np.ndarray] = deque(maxlen=4)
-"""Blocks that no array uses any more. All have the largest size, so any serves any array."""
+"""The buffers that no array uses any more."""
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An uninitialised array that JAX can use on a CPU without copying it."""
+    """Return an uninitialised array that JAX can use on a CPU without copying it."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    is_reused = _LEAST_SPARE_BYTES <= size + _ALIGNMENT <= _MOST_SPARE_BYTES
-    room = _borrowed() if is_reused else np.empty(size + _ALIGNMENT, np.uint8)
-    start = -room.__array_interface__["data"][0] % _ALIGNMENT
-    return room[start : start + size].view(dtype).reshape(shape)
+    is_reused = _LEAST_REUSED_BYTES <= size + _ALIGNMENT <= _BUFFER_BYTES
+    buffer = _borrow_buffer() if is_reused else np.empty(size + _ALIGNMENT, np.uint8)
+    address = buffer.__array_interface__["data"][0]
+    start = -address % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
-def _borrowed() -> np.ndarray:
-    """A block that becomes spare again when the last view of it is gone."""
-    block = None
-    with suppress(IndexError):
-        block = _spare.pop()
-    if block is None:
-        block = np.empty(_MOST_SPARE_BYTES, np.uint8)
-    # NumPy lets a view of a view refer to the first array. A memoryview in between stops that.
-    borrowed = np.frombuffer(block.data, np.uint8)
-    # By default this would also be called on exit, while the array may still be in use.
-    weakref.finalize(borrowed, _spare.append, block).atexit = False
+def _borrow_buffer() -> np.ndarray:
+    """Return a buffer of bytes that becomes spare again when the last view of it is gone."""
+    try:
+        buffer = _spare.pop()
+    except IndexError:
+        buffer = np.empty(_BUFFER_BYTES, np.uint8)
+    # NumPy lets a view of a view refer to the first array. A memoryview in between stops that, so
+    # every view keeps `borrowed` alive.
+    borrowed = np.frombuffer(buffer.data, np.uint8)
+    give_back = weakref.finalize(borrowed, _spare.append, buffer)
+    give_back.atexit = False  # on exit, the array may still be in use
     return borrowed

@@ -1,30 +1,39 @@
-"""Letting the idle threads of a pool help a busy one, without ever waiting for the pool."""
+"""Letting the idle threads of a pool help a busy one, without ever waiting for the pool.
+
+`ThreadPoolExecutor.map` can deadlock when the pool's own threads call it, since all of them may end
+up waiting for tasks that no thread is free to start. Here the calling thread only *offers* its
+tasks to the pool, and takes back each offer that no other thread has begun.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-Piece = TypeVar("Piece")
-Done = TypeVar("Done")
+T = TypeVar("T")
+R = TypeVar("R")
 
 
-def share(
-    pool: ThreadPoolExecutor, work: Callable[[Piece], Done], pieces: Sequence[Piece]
-) -> list[Done]:
-    """Work through the pieces from the first on, while idle threads take them from the last.
+def share(pool: ThreadPoolExecutor, function: Callable[[T], R], arguments: Sequence[T]) -> list[R]:
+    """Return `function(argument)` for each of one or more arguments, in order.
 
-    Returns what `work` gave for each, in order. A thread of the pool itself may call this.
+    This thread works from the first argument on, while idle threads of the pool work from the last
+    one backwards. A thread of the pool itself may call this.
     """
-    # A cancelled offer stays in the pool's queue, where it must not keep the work's arrays alive.
-    lent = [work]
-    offers = [pool.submit(lambda each: lent[0](each), piece) for piece in reversed(pieces[1:])]
+    # A cancelled offer stays in the pool's queue, where it must not keep the function's arrays
+    # alive. So offers reach the function through a list that is emptied at the end.
+    holder = [function]
+
+    def call(argument: T) -> R:
+        return holder[0](argument)
+
+    offers = [pool.submit(call, argument) for argument in reversed(arguments[1:])]
     try:
-        done = [work(pieces[0])]
+        results = [function(arguments[0])]
         # Offers are taken in order. So once one can no longer be cancelled, all that are left have
         # been taken, and waiting for them is waiting for work under way.
         while offers and offers[-1].cancel():
             offers.pop()
-            done.append(work(pieces[len(done)]))
-        return done + [offer.result() for offer in reversed(offers)]
+            results.append(function(arguments[len(results)]))
+        return results + [offer.result() for offer in reversed(offers)]
     finally:
-        lent.clear()  # after a failure, this also stops the pieces that have not begun
+        holder.clear()  # after a failure, this also stops the offers that have not begun

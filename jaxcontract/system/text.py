@@ -9,49 +9,60 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]")
-_MOST_IN_A_PICTURE, _MOST_QUOTED = 48, 80
+_NUMBER_OR_BLANK = re.compile(r"[-+]?[\d.]|$")
+"""Matches at the start of a cell that is empty or begins like a number."""
+_LONGEST_BRIEF = 48
+_LONGEST_QUOTED = 80
 
 
 def harmless(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
+    """Replace control characters, which a terminal would obey, by their escapes in Python."""
     return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def cell(value: object, digits: int = 12) -> str:
-    """A value in a table. A missing one is blank."""
+    """Format a value for a table, a float with so many significant digits. None or NaN is blank."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return harmless(f"{value:z.{digits}g}" if isinstance(value, float) else str(value))
 
 
 def brief(value: object, digits: int = 12) -> str:
-    """A value in a picture or a message, cut short if it is long."""
-    return shortened(cell(value, digits), _MOST_IN_A_PICTURE)
+    """Format a value for a picture or a message, as `cell` does but in at most 48 characters."""
+    return shortened(cell(value, digits), _LONGEST_BRIEF)
 
 
 def quoted(value: object) -> str:
-    """A user's value in a message, as Python writes it but never long."""
-    return shortened(repr(value), _MOST_QUOTED)
+    """Format a user's value for a message, as its `repr` in at most 80 characters."""
+    return shortened(repr(value), _LONGEST_QUOTED)
 
 
 def shortened(text: str, most: int) -> str:
-    """At most this many characters. Long texts tend to differ at their ends, so the middle goes."""
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    """Cut a text to at most `most` characters, by putting "…" in place of its middle.
+
+    The ends are kept because long texts, such as paths, tend to differ there.
+    """
+    if len(text) <= most:
+        return text
+    half = most // 2
+    return f"{text[:half]}…{text[1 - half :]}"
 
 
 def frame_text(frame: "pd.DataFrame") -> str:
-    """A small table, with six digits for each number."""
+    """Lay out a small DataFrame without its index, with six digits for each float."""
     rows = [[cell(value, 6) for value in row] for row in frame.itertuples(index=False)]
-    return aligned_table(list(map(cell, frame)), rows)
+    return aligned_table([cell(name) for name in frame], rows)
 
 
 def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Words to the left and numbers to the right, as wide as needed so that no digit is lost."""
+    """Lay out cells in columns, with words to the left and numbers to the right.
+
+    Each column is as wide as its longest cell, so no digit is ever lost.
+    """
     columns = []
-    for name, *cells in zip(header, *rows, strict=True):
-        width = max(map(len, (name, *cells)))
-        is_numeric = all(re.match(r"[-+]?[\d.]|$", each) for each in cells)
-        columns.append(
-            [each.rjust(width) if is_numeric else each.ljust(width) for each in (name, *cells)]
-        )
+    for column in zip(header, *rows, strict=True):
+        width = max(map(len, column))
+        is_numeric = all(_NUMBER_OR_BLANK.match(text) for text in column[1:])
+        justify = str.rjust if is_numeric else str.ljust
+        columns.append([justify(text, width) for text in column])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

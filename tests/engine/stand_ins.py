@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.engine import compiler, transfers
-from jaxcontract.engine.backend import Cards
+from jaxcontract.engine import compiler, kernels
+from jaxcontract.engine.backend import GpuBackend
 from jaxcontract.engine.calls import Caller
 from jaxcontract.engine.engine import Engine
 from jaxcontract.logs.menus import search
@@ -47,15 +47,15 @@ def watched(devices, failures=0):
         return real_fetch(arrays, devices)
 
     traffic, failing = Traffic(), iter([True] * failures)
-    real_call, real_fetch = compiler.Kernel.__call__, transfers.fetched
+    real_call, real_fetch = compiler.Kernel.__call__, kernels.fetch_from_devices
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiler.Kernel, "__call__", call)
-        patch.setattr(transfers, "fetched", fetch)
+        patch.setattr(kernels, "fetch_from_devices", fetch)
         yield traffic
 
 
 def cards(devices, options, memory=2**34):
-    return Cards(tuple(jax.devices("cpu")[:devices]), options, memory)
+    return GpuBackend(tuple(jax.devices("cpu")[:devices]), options, memory)
 
 
 def sweep(spec, options, devices, *, every=1, failures=0, memory=2**34):

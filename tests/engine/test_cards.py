@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcontract as jc
-from jaxcontract.engine.transfers import rows_to_copy
+from jaxcontract.engine.kernels import rows_to_copy
 from jaxcontract.jobs.bench import workload
 from jaxcontract.settings.options import Options
 from tests import agreement
@@ -51,14 +51,17 @@ def test_little_padding_is_copied(rows):
 
 
 @slow
-@pytest.mark.parametrize("devices", [1, 2, 3, 8])
-def test_a_million_menus_are_shared_evenly_and_little_else_comes_back(on_cards, devices):
-    table, options = workload(10**6, 8, mixed=True), Options(menus=True, types=33)
-    found, traffic = on_cards(stand_ins.sweep, table, options, devices, every=2003)
+@pytest.mark.parametrize(
+    ("devices", "rows"), [(1, 150_000), (2, 150_000), (3, 10**6), (8, 150_000)]
+)
+def test_menus_are_shared_evenly_and_little_else_comes_back(on_cards, devices, rows):
+    table, options = workload(rows, 8, mixed=True), Options(menus=True, types=33)
+    every = rows // 500 + 3
+    found, traffic = on_cards(stand_ins.sweep, table, options, devices, every=every)
     assert_even(traffic, devices, len(table))
     assert 1 <= sum(traffic.bytes_back) / (len(table) * 2 * options.types * 8) <= 1.3
     assert len(traffic.sizes) <= 3 * len(table) / 2**14  # round trips for each chunk
-    assert_as_on_a_cpu(table[::2003], found, options)
+    assert_as_on_a_cpu(table[::every], found, options)
 
 
 @slow

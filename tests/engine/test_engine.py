@@ -35,7 +35,10 @@ def test_a_plan_takes_each_row_once_whatever_the_cores(count, menus, cores):
     block = block_of({"w": np.linspace(0.3, 0.7, count // 4 + 1), **spec})
     backend = choose_backend(Options(menus=menus))
     own, others = (
-        [(each.rows.tolist(), each.load) for each in plan(block, on, quickest, menus=menus)]
+        [
+            (each.rows.tolist(), each.expected_rows)
+            for each in plan(block, on, quickest, menus=menus)
+        ]
         for on in (backend, replace(backend, cores=cores))
     )
     assert own == others

@@ -80,21 +80,27 @@ def test_a_kernel_that_loads_but_cannot_run_is_replaced(filled, cache):
     assert sweep(cache) == filled[1] and solver.read_bytes() != spoiled
 
 
-@pytest.mark.slow
-def test_jaxs_own_cache_cannot_poison_ours(filled, tmp_path):
-    ours, env = tmp_path / "ours", {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "theirs")}
+@pytest.fixture(scope="module")
+def with_only_jaxs_cache(tmp_path_factory):
+    """The variables that turn JAX's cache on, and the answer of a run that cannot write ours."""
+    folder = tmp_path_factory.mktemp("theirs")
+    (folder / "file").touch()
+    env = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
     env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    sweep(ours, **env)
-    shutil.rmtree(ours)
-    sweep(ours, **env)
-    stored = kernels(ours)
-    assert sweep(ours, **env) == filled[1] and kernels(ours) == stored
+    return env, sweep(folder / "file" / "ours", **env)
 
 
 @pytest.mark.slow
-def test_a_cache_that_cannot_be_written_only_costs_time(filled, tmp_path):
-    (tmp_path / "file").touch()
-    assert sweep(tmp_path / "file" / "cache") == filled[1]
+def test_a_cache_that_cannot_be_written_only_costs_time(filled, with_only_jaxs_cache):
+    assert with_only_jaxs_cache[1] == filled[1]
+
+
+@pytest.mark.slow
+def test_jaxs_own_cache_cannot_poison_ours(filled, with_only_jaxs_cache, tmp_path):
+    ours, (env, _) = tmp_path / "ours", with_only_jaxs_cache
+    sweep(ours, **env)  # JAX has compiled all these kernels before
+    stored = kernels(ours)
+    assert stored and sweep(ours, **env) == filled[1] and kernels(ours) == stored
 
 
 def test_only_a_private_folder_is_used(monkeypatch, cache):
@@ -109,7 +115,7 @@ def test_only_a_private_folder_is_used(monkeypatch, cache):
 def test_unlike_processors_share_no_kernel(monkeypatch):
     def place(flags):
         monkeypatch.setattr(kernel_cache, "processor_facts", lambda: {"flags": flags})
-        return kernel_cache._place("key", jax.devices())[0]
+        return kernel_cache._path_and_full_name("key", jax.devices())[0]
 
     assert place("avx2") == place("avx2") != place("avx2 avx512f")
 
@@ -134,7 +140,10 @@ def test_only_our_own_old_kernels_and_drafts_are_trimmed(cache, monkeypatch):
     monkeypatch.setenv("JAXCONTRACT_CACHE", str(cache))
     monkeypatch.setattr(kernel_cache, "_MOST_FILES", 1)
     kernel_cache.store("new", jax.devices(), jax.jit(lambda x: x).lower(1.0).compile(), 0)
-    assert set(cache.iterdir()) == {*theirs, kernel_cache._place("new", jax.devices())[0]}
+    assert set(cache.iterdir()) == {
+        *theirs,
+        kernel_cache._path_and_full_name("new", jax.devices())[0],
+    }
 
 
 def test_a_relative_xdg_folder_is_ignored(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from jaxcontract.engine import compiler, transfers
+from jaxcontract.engine import compiler, kernels
 from jaxcontract.model.terms import Status
 
 # The figures are those of XLA's xla/backends/gpu/target_config/specs/a100_sxm_80.txtpb.
@@ -46,6 +46,6 @@ def compile_only(monkeypatch):
         return [jax.tree.map(lambda each: each[: len(each) // len(devices)], arrays)] * len(devices)
 
     called = []
-    monkeypatch.setattr(transfers, "fetched", fetch)
+    monkeypatch.setattr(kernels, "fetch_from_devices", fetch)
     monkeypatch.setattr(compiler.Kernel, "__call__", pretend)
     return called

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxcontract as jc
 from jaxcontract.api import price_lists
-from jaxcontract.engine.backend import Cards
+from jaxcontract.engine.backend import GpuBackend
 from jaxcontract.engine.calls import Caller
 from jaxcontract.engine.engine import Engine
 from jaxcontract.jobs.bench import workload
@@ -46,7 +46,7 @@ def usable(gigabytes):
 
 
 def solve(changes, options, rows, devices=1, gigabytes=80):
-    backend = Cards(deviceless.a100s(devices), options, usable(gigabytes))
+    backend = GpuBackend(deviceless.a100s(devices), options, usable(gigabytes))
     settings = load_settings(workload(rows, 0, mixed=True).assign(**changes))
     Engine(options, backend).solve(settings.block(0, rows))
 
@@ -58,7 +58,7 @@ def assert_fits(kernels, gigabytes, *, is_limited):
         each.argument_size_in_bytes + each.output_size_in_bytes + each.temp_size_in_bytes
         for each in used
     )
-    assert 0.2 * is_limited < Cards.threads * max(sizes) / usable(gigabytes) < 1
+    assert 0.2 * is_limited < GpuBackend.threads * max(sizes) / usable(gigabytes) < 1
 
 
 @both_precisions
@@ -93,7 +93,7 @@ def test_calls_shrink_to_a_small_card(kernels):
 @pytest.mark.parametrize("gigabytes", [16, 80])
 @pytest.mark.parametrize("items", [8, 32])
 def test_the_search_for_a_log(kernels, monkeypatch, items, gigabytes):
-    caller = Caller(Cards(deviceless.a100s(2), Options(), usable(gigabytes)))
+    caller = Caller(GpuBackend(deviceless.a100s(2), Options(), usable(gigabytes)))
     monkeypatch.setattr(search, "_caller", lambda: caller)
     jc.fit_menu(log_of([1, 5, 9, 2, 7], [0, 2, 4, 1, 3]), items=items)
     assert_fits(kernels, gigabytes, is_limited=False)
@@ -102,7 +102,7 @@ def test_the_search_for_a_log(kernels, monkeypatch, items, gigabytes):
 @both_precisions
 @pytest.mark.parametrize("items", [4, 257])
 def test_evaluating_lists(kernels, monkeypatch, items, dtype):
-    caller = Caller(Cards(deviceless.a100s(1), Options(), usable(16)))
+    caller = Caller(GpuBackend(deviceless.a100s(1), Options(), usable(16)))
     monkeypatch.setattr(price_lists, "_caller", lambda: caller)
     sizes = np.arange(items, dtype=dtype)
     with jax.enable_x64(dtype == "float64"):
@@ -129,7 +129,7 @@ def test_demand_of_ones_own(kernels, changes):
         "skewed": stats.gamma(14),
     }
     options = Options(menus=True)
-    backend = Cards(deviceless.a100s(2), options, usable(16))
+    backend = GpuBackend(deviceless.a100s(2), options, usable(16))
     Engine(options, backend).solve(load_settings(changes, demands=demands).block(0, 1))
     assert_fits(kernels, 16, is_limited=False)
 

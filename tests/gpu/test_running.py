@@ -10,7 +10,7 @@ from jaxcontract.jobs.bench import workload
 from jaxcontract.model.terms import SEARCH_TOLERANCE
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options
-from jaxcontract.system.gpus import visible_gpus
+from jaxcontract.system.machine import visible_gpus
 from tests import agreement
 from tests.gpu.kinds import KINDS
 from tests.helpers import log_of

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxcontract as jc
-from jaxcontract.jobs.runners import cluster, spawn
+from jaxcontract.jobs.runners import cluster
 from jaxcontract.model.terms import OUTPUTS
 from jaxcontract.settings.load import load_settings
 from jaxcontract.store.writer import FolderWriter
@@ -67,8 +67,7 @@ def test_a_local_cluster(expected, tmp_path):
     assert_same(pd.read_parquet(tmp_path / "out"), expected)
 
 
-@pytest.mark.parametrize("joins_late", [False, True])
-def test_a_worker_with_another_version_is_named(tmp_path, joins_late):
+def test_a_worker_with_another_version_is_named(tmp_path):
     """Its package has none of the modules that ours has."""
     (tmp_path / "jaxcontract.py").write_text('__version__ = "0.1.0"')
     with LocalCluster(n_workers=0, **LOOPBACK) as local, Client(local, set_as_default=False) as own:
@@ -77,10 +76,12 @@ def test_a_worker_with_another_version_is_named(tmp_path, joins_late):
         worker += ["--dashboard-address=127.0.0.1:0"]
         with subprocess.Popen(worker, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
             try:
-                if not joins_late:
-                    own.wait_for_workers(1, timeout=60)
-                with pytest.raises(jc.JobError, match=r"has jaxcontract 0\.1\.0, but this is"):
-                    jc.sweep({"w": 0.5}, client=own)
+                # The worker joins during the first sweep, and is there when the second starts.
+                for place in ("", "at tcp"):
+                    with pytest.raises(
+                        jc.JobError, match=rf"{place}.*has jaxcontract 0\.1\.0, but this is"
+                    ):
+                        jc.sweep({"w": 0.5}, client=own)
             finally:
                 process.kill()
 
@@ -132,7 +133,7 @@ def test_a_waiting_part_of_a_grid_takes_no_memory():
 
 
 def test_an_unreachable_scheduler_is_explained(monkeypatch, tmp_path):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(jc.JobError, match="Could not reach"):
@@ -149,9 +150,7 @@ def test_a_missing_extra_is_explained(tmp_path):
 
 
 def test_each_worker_gets_gpus_of_its_own():
-    assert [each["CUDA_VISIBLE_DEVICES"] for each in spawn.worker_environments(2, list("012"))] == [
-        "0,2",
-        "1",
-    ]
+    environments = cluster.worker_environments(2, list("012"))
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in environments] == ["0,2", "1"]
     with pytest.raises(jc.InputError, match="GPU of its own"):
-        spawn.worker_environments(2, ["0"])
+        cluster.worker_environments(2, ["0"])

@@ -16,17 +16,17 @@ import jaxcontract as jc
 from jaxcontract.cli.main import run
 from jaxcontract.engine import compiler, devices
 from jaxcontract.jobs import bench
-from jaxcontract.jobs.bench_error import worst_error
+from jaxcontract.jobs.bench import worst_error
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options
-from jaxcontract.system import gpus
+from jaxcontract.system import machine
 from tests.helpers import command
 
 pytestmark = pytest.mark.kernels("menus")
 
 SPEC = {"policy": "symmetric"}
-without_a_gpu = pytest.mark.skipif(gpus.has_cuda_plugin(), reason="needs a machine without GPUs")
+without_a_gpu = pytest.mark.skipif(machine.has_cuda_plugin(), reason="needs a machine without GPUs")
 
 
 @without_a_gpu
@@ -83,12 +83,12 @@ def test_an_unused_gpu_gets_one_warning():
     ],
 )
 def test_only_names_of_gpus_count(monkeypatch, visible, granted, expected):
-    monkeypatch.setattr(gpus, "has_cuda_plugin", lambda: True)
+    monkeypatch.setattr(machine, "has_cuda_plugin", lambda: True)
     monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": visible})
     os.environ["SLURM_JOB_GPUS"] = granted or ""
-    assert gpus.visible_gpus() == expected and bool(gpus.sign_of_a_gpu()) == bool(expected)
+    assert machine.visible_gpus() == expected and bool(machine.gpu_grant()) == bool(expected)
     del os.environ["CUDA_VISIBLE_DEVICES"]
-    assert gpus.sign_of_a_gpu() == (granted and f"SLURM_JOB_GPUS={granted}")
+    assert machine.gpu_grant() == (granted and f"SLURM_JOB_GPUS={granted}")
 
 
 def test_a_device_that_rounds_to_float32_is_refused(monkeypatch):
@@ -104,9 +104,9 @@ import os, pathlib, sys
 if __name__ != "__main__":
     pathlib.Path(f"saw-{os.environ['CUDA_VISIBLE_DEVICES']}").touch()
 else:
-    from jaxcontract.jobs.runners import spawn
-    spawn.visible_gpus = lambda: ["0", "1", "2"]
-    with spawn.spawn_cluster(2):
+    from jaxcontract.jobs.runners import cluster
+    cluster.visible_gpus = lambda: ["0", "1", "2"]
+    with cluster.spawn_cluster(2):
         assert os.environ["CUDA_VISIBLE_DEVICES"] == "0,1,2"
 """
 

@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxcontract as jc
+from jaxcontract.cli.main import run
 from jaxcontract.jobs.audit import audit
 from jaxcontract.jobs.audit_rows import RowAuditor
 from tests import oracle
@@ -66,8 +67,9 @@ def test_items_are_empty_under_other_policies(results):
 
 
 @slow
-def test_they_verify_unless_they_were_changed(results):
-    assert command("verify", results.folder).stdout.startswith("Rows checked: 8 of 8 passed")
+def test_they_verify_unless_they_were_changed(results, capsys):
+    assert run(["verify", str(results.folder)]) == 0
+    assert capsys.readouterr().out.startswith("Rows checked: 8 of 8 passed")
     table, auditor = results.to_arrow(), RowAuditor(results.options)
     frame = table.to_pandas()
     top = frame["fee"].map(lambda fee: fee + 0.5 * (fee == fee[-1]))
@@ -133,7 +135,7 @@ def test_many_items_on_a_cluster_and_resumed(tmp_path, monkeypatch):
     spec = {"policy": "finite_menu", "items": [8, 9, 32], "w": [0.5, 0.9]}
     monkeypatch.delenv("PYTHONHASHSEED", raising=False)
     environment = dict(os.environ)
-    first = jc.sweep(spec, tmp_path / "out", workers=2).to_pandas()
+    first = jc.sweep(spec, tmp_path / "out", workers=1).to_pandas()  # there is only one part
     assert os.environ == environment
     assert first["status"].tolist() == ["ok", "invalid_prices"] * 3
     assert (np.diff([33.8022, *first["db_profit"][::2], 34.3695]) > 0).all()

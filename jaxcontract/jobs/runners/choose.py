@@ -1,33 +1,40 @@
-"""From a sweep's `workers`, `scheduler` and `client` to its runner."""
+"""Checking where the user wants a sweep to run, and opening the runner for that place."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from jaxcontract.jobs.runners.local import LocalRunner
-from jaxcontract.jobs.runners.runner import Order, Runner
+from jaxcontract.jobs.runners.local import EngineSpec, LocalRunner
 from jaxcontract.settings.options import Options
 from jaxcontract.system.errors import InputError, check_choice, check_count, import_extra
-from jaxcontract.system.gpus import DEVICES
-from jaxcontract.system.machine import usable_cores
+from jaxcontract.system.machine import DEVICES, usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from jaxcontract.jobs.runners.cluster import ClusterRunner
+
 _WORKERS_PER_CORE = 8
-"""Far more than is useful, yet few enough that a slip of the finger starts no process storm."""
+"""The most workers for each core. That is far more than is useful, yet few enough that a mistyped
+count does not swamp the machine."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Venue:
-    """Where a sweep is to run. With nothing given, that is this process."""
+    """Where a sweep is to run. With no cluster given, that is this process.
+
+    Making one raises `InputError` if the choices are malformed, or name more than one cluster.
+    """
 
     workers: int | None = None
+    """The number of processes for a Dask cluster that is started on this machine."""
     scheduler: str | None = None
+    """The address of a running Dask cluster's scheduler."""
     client: "Client | None" = None
+    """The user's own client of a Dask cluster."""
     device: str | None = None
-    """One of `DEVICES`, which every process must then have. By default JAX chooses."""
+    """`gpu` or `cpu`, which every process must then have. By default JAX chooses."""
 
     def __post_init__(self) -> None:
         if self.device is not None:
@@ -45,14 +52,14 @@ class Venue:
             import_extra("distributed", "cluster", "Running on a cluster")
 
     @contextmanager
-    def open(self, options: Options) -> Iterator[Runner]:
-        order = Order(options, self.device)
-        if self == Venue(device=self.device):
-            yield LocalRunner(order)
+    def open(self, options: Options) -> Iterator["LocalRunner | ClusterRunner"]:
+        """Yield the runner for one sweep. Any cluster or client that it opens is closed after."""
+        spec = EngineSpec(options, self.device)
+        if self.workers is None and self.scheduler is None and self.client is None:
+            yield LocalRunner(spec)
             return
 
-        from jaxcontract.jobs.runners.cluster import ClusterRunner, connect
-        from jaxcontract.jobs.runners.spawn import spawn_cluster
+        from jaxcontract.jobs.runners.cluster import ClusterRunner, connect, spawn_cluster
 
         with ExitStack() as stack:
             client = self.client
@@ -61,4 +68,4 @@ class Venue:
             elif self.scheduler is not None:
                 client = stack.enter_context(connect(self.scheduler))
             assert client is not None
-            yield ClusterRunner(client, order, may_grow=self.workers is None)
+            yield ClusterRunner(client, spec, may_grow=self.workers is None)

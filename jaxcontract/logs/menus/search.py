@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcontract.engine.backend import choose_backend
-from jaxcontract.engine.calls import Caller, Work
+from jaxcontract.engine.calls import Caller
+from jaxcontract.engine.kernels import Work
 from jaxcontract.engine.stages import Found, Packed, Stage
 from jaxcontract.lists.observed import (
     BURSTS,
