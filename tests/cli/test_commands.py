@@ -1,4 +1,4 @@
-"""The command line, as real processes."""
+"""The command line, mostly as real processes."""
 
 import errno
 import io
@@ -50,11 +50,11 @@ def test_each_example_in_the_help_works(workplace, capsys, name):
         assert all(each["error"] < each["tolerance"] for each in report["measurements"])
 
 
-def test_solve_sets_the_policies_side_by_side():
-    rows = [line.split() for line in command("solve").stdout.splitlines()]
+def test_solve_sets_the_policies_side_by_side(cli):
+    rows = [line.split() for line in cli("solve").out.splitlines()]
     assert len(rows) == 11
     assert rows[1] == ["db", "contract", "31.4254", "7.5614", "38.9868", "58.9947", "97.63%", "ok"]
-    assert "r >= s > w" in command("solve", "w=0.9", status=2).stderr
+    assert "r >= s > w" in cli("solve w=0.9", 2).err
 
 
 def test_a_piped_sweep_is_csv_with_its_remarks_apart():
