@@ -1,4 +1,7 @@
-"""Draw the pictures of these pages, except the benchmark's own: python docs/draw_images.py."""
+"""Draw the manual's pictures: python docs/draw_images.py.
+
+The picture of the peers is drawn by benchmarks/against_peers.py instead.
+"""
 
 import contextlib
 import re
@@ -10,18 +13,17 @@ from matplotlib import pyplot
 
 import jaxcontract as jc
 from jaxcontract.plots.files import save
-from jaxcontract.plots.paper.figures import draw_figures
+from jaxcontract.plots.paper import draw_figures
 from jaxcontract.plots.results import draw
 from jaxcontract.plots.selection import Choices
-from jaxcontract.plots.style import line_style, new_figure, tidy
-from jaxcontract.plots.words import phrase
+from jaxcontract.plots.style import axis_label, label_axes, line_style, new_figure, phrase, tidy
 
 IMAGES = Path(__file__).resolve().parent / "images"
 CONTRACTS = ["contract", "cutoff_contract"]
 
 
 def draw_profit() -> None:
-    """What the README's two commands make."""
+    """Draw the picture that the README's two commands make."""
     prices = {"from": 0.25, "to": 0.75, "count": 51}
     results = jc.sweep({"w": prices, "risk": ["db", "wsd"], "policy": [*CONTRACTS, "no_sharing"]})
     figure = new_figure()
@@ -30,6 +32,7 @@ def draw_profit() -> None:
 
 
 def draw_cutoff() -> None:
+    """Draw the menus of the paper's contract and of the cutoff contract, at the defaults."""
     results, figure = jc.sweep({"policy": CONTRACTS}, menus=True), new_figure((8.4, 3.6))
     left, right = figure.subplots(1, 2)
     cutoffs = results.to_pandas()["cutoff"]
@@ -40,8 +43,8 @@ def draw_cutoff() -> None:
         for part, label in ((xi < cutoff, None), (xi >= cutoff, phrase("policy", policy))):
             left.plot(xi[part], reservation[part], label=label, **style)
             right.plot(reservation[part], fee[part], **style)
-    left.set(xlabel="Scheduled demand ξ", ylabel="Reservation K")
-    right.set(xlabel="Reservation K", ylabel="Fee P")
+    label_axes(left, axis_label("xi"), axis_label("reservation"))
+    label_axes(right, axis_label("reservation"), axis_label("fee"))
     left.legend(frameon=False)
     tidy(left)
     tidy(right)
@@ -49,7 +52,7 @@ def draw_cutoff() -> None:
 
 
 def draw_page(name: str, *pictures: str) -> None:
-    """What its own code draws."""
+    """Run the Python blocks of the page `name`, and save its figures in order as `pictures`."""
     page = (IMAGES.parent / f"{name}.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         pyplot.rcParams["figure.constrained_layout.use"] = True

@@ -102,16 +102,15 @@ def plot(
     check_picture(out)
     results = jc.open_results(folder)
 
-    from jaxcontract.plots.against import parse_against
     from jaxcontract.plots.results import draw
-    from jaxcontract.plots.selection import Choices
+    from jaxcontract.plots.selection import Choices, parse_against
 
     choices = Choices(x, y, color, fixed, parse_against(against))
     save_picture(out, lambda figure: draw(results, figure, choices, row))
 
 
 def figures(out: Annotated[Path, option("DIR", "The folder to write the figures to.")]) -> None:
-    """Draw the paper's nine figures as PNG and PDF, with their data as CSV.
+    """Draw the paper's nine figures as PNG, PDF and SVG, with their data as CSV.
 
     \b
     Example:
@@ -121,7 +120,7 @@ def figures(out: Annotated[Path, option("DIR", "The folder to write the figures 
 
     make_folder(out)
 
-    from jaxcontract.plots.paper.figures import write_figures
+    from jaxcontract.plots.paper import write_figures
 
     with spinner("Compiling and drawing"):
         names = write_figures(out)

@@ -25,8 +25,8 @@ from numpy.typing import DTypeLike, NDArray
 from jaxcontract.jobs.runners.choose import Venue
 from jaxcontract.jobs.runners.local import PartTask
 from jaxcontract.model.terms import DEFAULT_TYPES
-from jaxcontract.results.memory import MemoryParts
 from jaxcontract.results.results import Results
+from jaxcontract.results.rows import MemoryParts
 from jaxcontract.settings.block import Block, Outputs, allocate
 from jaxcontract.settings.load import Source, load_settings
 from jaxcontract.settings.options import Options, check_in_memory, check_options

@@ -1,4 +1,10 @@
-"""Reading price lists from a table that a person can edit, with a row for each item."""
+"""Reading price lists from a table that a person can edit, with a row for each item.
+
+The columns `reservation` and `fee` are required. The prices, `risk`, `policy` and the number of the
+`item` are optional. One table may hold a list for each group of a log, and within a group a list
+for each set of prices. Most of this file tells those lists apart, and refuses a table in which
+several lists would be taken for one.
+"""
 
 import warnings
 from collections.abc import Collection, Sequence
@@ -26,6 +32,7 @@ from jaxcontract.tables.request import Request, normalised
 
 
 def nearest_price(name: str) -> str | None:
+    """The price, or `risk`, that a normalised column name was probably meant to be, if any."""
     near = nearest_parameter(name)
     return near if near in (*PRICES, "risk") else None
 
@@ -40,10 +47,13 @@ _REQUEST = Request(
 
 
 def read_list(source: object, by: Sequence[str], others: Collection[str]) -> PriceList:
-    """From a DataFrame or a path. Lists for several sets of prices lie along one axis.
+    """Read one list or a batch of lists, with shape ([groups,] [sets of prices,] items).
 
-    A log is in groups `by` some columns, and has these `others`. Columns of the same names as the
-    first make groups of the lists, which then come before that axis.
+    Args:
+        source: A DataFrame, or the path of a table.
+        by: The columns by which a log is grouped. Where the table has them too, each of its groups
+            has lists of its own.
+        others: The log's other columns. A table whose lists differ by one of them is refused.
     """
     try:
         cells = read_cells(as_source(source, "price list"), _REQUEST)
@@ -56,41 +66,36 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
         ) from None
     _check_items(table)
     groups, members = _groups(table, by, cells.source)
-    by_group = [_lists_among(table, rows) for rows in members]
+    by_group = [_split_by_prices(table, rows) for rows in members]
     lists = [rows for of_group in by_group for rows in of_group]
     for rows in members:
         _refuse_groups_of_the_log(table, rows, others)
     for rows in lists:
         _refuse_several_lists(table, rows, by)
-    for group, own in enumerate(by_group):
-        if len(own) != len(by_group[0]):
+    count = len(by_group[0])
+    for group, of_group in enumerate(by_group):
+        if len(of_group) != count:
             raise InputError(
-                f"{cells.source} has {len(own):,} lists for {describe_group(groups, group)}, but "
-                f"{len(by_group[0]):,} for the first group. Give every group equally many."
+                f"{cells.source} has {len(of_group):,} lists for {describe_group(groups, group)}, "
+                f"but {count:,} for the first group. Give every group equally many."
             )
     if (longest := max(map(len, lists))) > LONGEST_LIST:
         raise InputError(
             f"{cells.source} has a list of {longest:,} items. Keep at most {LONGEST_LIST:,}."
         )
 
-    has_groups, count = bool(len(groups.columns)), len(by_group[0])
-    shape = (len(groups),) * has_groups + (count,) * (count > 1)
-    places = np.reshape(
-        [np.pad(each, (0, longest - len(each)), "edge") for each in lists], (*shape, -1)
-    )
-    prices = {}
-    for name in PRICES.keys() & table.columns.keys():
-        values = np.array([_only_value(table, name, each) for each in lists])
-        if not np.isnan(values).all():
-            prices[name] = values.reshape(shape)
-            for blank in np.flatnonzero(np.isnan(values)):
-                raise InputError(
-                    f"{table.locate(name, lists[blank][0])}: this list has no {name}. Fill it in."
-                )
+    has_groups = len(groups.columns) > 0
+    shape = [len(groups)] if has_groups else []
+    if count > 1:
+        shape.append(count)
+    # A short list repeats its last item, which changes no device's choice.
+    padded = [np.pad(rows, (0, longest - len(rows)), "edge") for rows in lists]
+    item_rows = np.reshape(padded, (*shape, longest))
+    prices = {name: values.reshape(shape) for name, values in _prices(table, lists).items()}
     risk = _only_value(table, "risk", np.concatenate(lists)) if "risk" in table.columns else np.nan
     return PriceList(
-        reservation=table.columns["reservation"][places],
-        fee=table.columns["fee"][places],
+        reservation=table.columns["reservation"][item_rows],
+        fee=table.columns["fee"][item_rows],
         tie=_tie_of(np.concatenate([table.columns[name] for name in MENUS])),
         risk=None if np.isnan(risk) else RISKS[int(risk)],
         policy=str(table.labels["policy"][0]) if "policy" in table.labels else None,
@@ -99,17 +104,36 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
     )
 
 
+def _prices(table: Table, lists: list[Places]) -> dict[str, np.ndarray]:
+    """Each price that the table gives, with a value for each list. `lists` has each list's rows."""
+    prices = {}
+    for name in PRICES.keys() & table.columns.keys():
+        values = np.array([_only_value(table, name, rows) for rows in lists])
+        is_blank = np.isnan(values)
+        if is_blank.all():
+            continue
+        if is_blank.any():
+            cell = table.locate(name, lists[is_blank.argmax()][0])
+            raise InputError(f"{cell}: this list has no {name}. Fill it in.")
+        prices[name] = values
+    return prices
+
+
 def _tie_of(numbers: np.ndarray) -> float:
-    """A list that was made in float32 shows it by its digits, in any format."""
+    """The `tie` of a list with these reservations and fees, which is wider if they are float32.
+
+    A file may not record the precision, so the digits must tell. Numbers that a person typed are
+    short enough to pass for float32, and are not taken for it.
+    """
     with np.errstate(over="ignore"):
         narrow = numbers.astype(np.float32)
-    is_narrow = (narrow == numbers) | (narrow.astype(str).astype(float) == numbers)
+    is_float32 = (narrow == numbers) | (narrow.astype(str).astype(float) == numbers)
     has_many_digits = any(float(f"{each:.6g}") != each for each in numbers)
-    return tie_in(np.float32) if is_narrow.all() and has_many_digits else TIE_IN_A_TABLE
+    return tie_in(np.float32) if is_float32.all() and has_many_digits else TIE_IN_A_TABLE
 
 
-def _lists_among(table: Table, rows: Places) -> list[Places]:
-    """Where the numbers of the items begin again, each set of prices has a list of its own."""
+def _split_by_prices(table: Table, rows: Places) -> list[Places]:
+    """Split a group's rows into a list for each set of prices, if any item's number repeats."""
     numbers = [label for name, label in table.labels.items() if normalised(name) == "item"]
     prices = {name: table.columns[name][rows] for name in PRICES if name in table.columns}
     if not (numbers and prices and to_series(numbers[0].take(rows)).dropna().duplicated().any()):
@@ -121,6 +145,7 @@ def _lists_among(table: Table, rows: Places) -> list[Places]:
 
 
 def _check_items(table: Table) -> None:
+    """Refuse a reservation or a fee that is empty or infinite, and a negative reservation."""
     for name in MENUS:
         values = table.columns[name]
         is_bad = ~np.isfinite(values) | ((values < 0) & (name == "reservation"))
@@ -134,6 +159,7 @@ def _check_items(table: Table) -> None:
 
 
 def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame, list[Places]]:
+    """The groups that the table's columns among `by` make, and the rows of each group."""
     labels = {normalised(name): label for name, label in table.labels.items()}
     found = {
         name: tidied(labels[spelt])
@@ -151,7 +177,10 @@ def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame,
 
 
 def _refuse_groups_of_the_log(table: Table, rows: Places, others: Collection[str]) -> None:
-    """Even one item for each site is no single list, if the log has sites too."""
+    """Refuse rows that differ in a label which the log has among its `others` too.
+
+    If the log has a column of sites, then a table with one item for each site is several lists.
+    """
     for name, label in table.labels.items():
         values = to_series(tidied(label).take(rows)).dropna().drop_duplicates()
         if normalised(name) in set(map(normalised, others)) - {"item"} and len(values) > 1:
@@ -159,6 +188,7 @@ def _refuse_groups_of_the_log(table: Table, rows: Places, others: Collection[str
 
 
 def _another_list(table: Table, row: int, label: str) -> InputError:
+    """The error for a row at which a change of `label` seems to begin another list."""
     return InputError(
         f"{table.locate('reservation', row)}: another list seems to begin here, for another "
         f"{brief(label)}. Keep the rows of one list, or read a log in the same groups (by=, or "
@@ -167,23 +197,24 @@ def _another_list(table: Table, row: int, label: str) -> InputError:
 
 
 def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None:
-    """Joined into one, the lists of several groups would give a wrong answer that looks right."""
+    """Refuse the rows of one list if they look like several, and warn of a group that is ignored.
+
+    Joined into one, the lists of several groups would give a wrong answer that looks right. A list
+    seems to begin where a label takes a new value, and an item's number repeats or K falls.
+    """
     known = {normalised(each) for place, name in enumerate(by) for each in spellings(name, place)}
     labels = {
         name: to_series(tidied(label).take(rows))
         for name, label in table.labels.items()
         if normalised(name) not in known
     }
-    numbers = next((labels.pop(name) for name in list(labels) if normalised(name) == "item"), None)
-    is_repeat = (
-        np.zeros(len(rows), bool)
-        if numbers is None
-        else (numbers.duplicated() & numbers.notna()).to_numpy()
-    )
+    item = next((name for name in labels if normalised(name) == "item"), None)
+    numbers = pd.Series(np.arange(len(rows))) if item is None else labels.pop(item)
+    is_repeat = (numbers.duplicated() & numbers.notna()).to_numpy()
     starts_again = is_repeat | (np.diff(table.columns["reservation"][rows], prepend=0) < 0)
     for name, label in labels.items():
         shown, is_new = brief(name), ~label.duplicated().to_numpy()
-        # A name for each item is no group.
+        # A label that differs in every row names the items, unless their numbers repeat.
         is_group = label.notna().all() and (is_repeat.any() or not is_new.all())
         if is_group and (begins := starts_again & is_new).any():
             raise _another_list(table, rows[begins.argmax()], name)
@@ -193,7 +224,7 @@ def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None
                 f"{shown}, so that is ignored.",
                 stacklevel=4,
             )
-    if numbers is not None and is_repeat.any():
+    if is_repeat.any():
         raise InputError(
             f"{table.locate('reservation', rows[is_repeat.argmax()])}: item "
             f"{brief(numbers[is_repeat].iloc[0])} comes twice in one list. Give each a number of "
@@ -202,13 +233,19 @@ def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None
 
 
 def _only_value(table: Table, name: str, rows: Places) -> float:
-    """An item that was added by hand may leave it blank."""
+    """The value that these rows share in the column `name`, or NaN if they all leave it blank.
+
+    Blanks are skipped, since an item that was added by hand may have them. A risk is given as its
+    place in `RISKS`.
+    """
     values = table.columns[name].astype(float)
-    values[(values == len(RISKS)) & (name == "risk")] = np.nan
+    if name == "risk":
+        values[values == len(RISKS)] = np.nan  # the blank that `_REQUEST` lists after the risks
     rows = rows[~np.isnan(values[rows])]
-    if len(odd := rows[values[rows] != values[rows[:1]]]):
+    differing = rows[values[rows] != values[rows[:1]]]
+    if len(differing):
         raise InputError(
-            f"{table.locate(name, odd[0])}: a list has one {name} for all its items, but this "
-            "differs from the first. Make them equal."
+            f"{table.locate(name, differing[0])}: a list has one {name} for all its items, but "
+            "this differs from the first. Make them equal."
         )
     return float(values[rows[0]]) if len(rows) else np.nan

@@ -1,22 +1,39 @@
-"""Reading the rows of a sweep, wherever they are. Summaries, exports and grids build on this."""
+"""Reading the rows of a sweep, whether they are in memory or in a folder.
 
-from collections.abc import Iterator, Sequence, Set
-from dataclasses import replace
+Rows come in *parts*, which are runs of consecutive rows. `store.reader.StoredParts` reads them from
+a folder, and `MemoryParts` makes them from the solver's arrays. `ResultRows` works with either.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.grid import types_of_menus
 from jaxcontract.model.terms import MENUS
-from jaxcontract.results.memory import MemoryParts
+from jaxcontract.settings.block import Outputs
+from jaxcontract.settings.factors import axis_length, axis_names, axis_values
 from jaxcontract.settings.options import Options, check_in_memory
 from jaxcontract.settings.parameters import BOUNDS
-from jaxcontract.store.columns import label_names
+from jaxcontract.settings.product import Settings
+from jaxcontract.store.columns import (
+    count_statuses,
+    label_names,
+    parameter_names,
+    result_schema,
+    result_table,
+)
+from jaxcontract.store.layout import Layout
 from jaxcontract.system.errors import InputError, suggest
 from jaxcontract.tables.labels import is_text, to_series
 
@@ -29,15 +46,64 @@ _TOO_LARGE = "Ask for fewer columns, or go through them with Results.batches()."
 
 
 class Menus(NamedTuple):
-    """Arrays of shape (rows, types). An invalid row is NaN."""
+    """The menu of each row, as arrays of shape (rows, types). An invalid row is NaN."""
 
     xi: NDArray[np.floating]
+    """The types ξ, in rising order."""
     reservation: NDArray[np.floating]
+    """The reservation K that each type takes."""
     fee: NDArray[np.floating]
+    """The fee P that each type pays."""
+
+
+@dataclass
+class MemoryParts:
+    """The parts of a sweep that was never written, with the attributes of `StoredParts`."""
+
+    settings: Settings
+    """The parameters and labels of every row."""
+    options: Options
+    """The `menus`, `types` and `dtype` with which the rows were solved."""
+    layout: Layout
+    """How the rows are cut into parts."""
+    outputs: Outputs
+    """The solver's answers by name, each as one array over all rows."""
+    engines: set[str]
+    """The devices and precision that solved the rows, in words for the summary."""
+    folder = None
+
+    def __post_init__(self) -> None:
+        settings = self.settings
+        self.schema = result_schema(settings.label_types, self.options, settings.parameters)
+        self.columns = self.schema.names
+        self.defaulted = settings.defaulted
+        self.curves = settings.curves
+        self.finished = list(self.layout.parts)
+        self.counts = Counter(count_statuses(self.outputs["status"]))
+
+    @cached_property
+    def sweep(self) -> dict[str, Any]:
+        """The sweep's `axes` and `fixed` values, as a manifest would record them."""
+        return self.settings.describe()
+
+    @cached_property
+    def empty_bounds(self) -> Mapping[str, np.ndarray]:
+        """For each bound that is a column of a table of settings, which of its cells were empty."""
+        return self.settings.empty_bounds()
+
+    def table(self, part: int, names: Sequence[str]) -> pa.Table:
+        """The columns `names` of one part."""
+        start, stop = self.layout.span(part)
+        outputs = {name: values[start:stop] for name, values in self.outputs.items()}
+        schema = pa.schema(map(self.schema.field, names))
+        return result_table(self.settings.block(start, stop), outputs, schema)
 
 
 class ResultRows:
-    """The part of `Results` that only reads."""
+    """The base class of `Results`, with the members that read rows.
+
+    `solved` is the number of rows that this process has just solved, and the seconds it took.
+    """
 
     def __init__(
         self, parts: "MemoryParts | StoredParts", solved: tuple[int, float] | None = None
@@ -45,12 +111,12 @@ class ResultRows:
         self._parts, self._solved = parts, solved
 
     def __len__(self) -> int:
-        """The rows that are there, which in an unfinished folder are not all."""
+        """The number of finished rows. In an unfinished folder it is below `total_rows`."""
         return self._parts.counts.total()
 
     @property
     def folder(self) -> Path | None:
-        """Where they are stored, or None in memory."""
+        """The folder that holds the results, or None if they are in memory."""
         return self._parts.folder
 
     @property
@@ -80,12 +146,12 @@ class ResultRows:
 
     @property
     def total_rows(self) -> int:
-        """The rows of the whole sweep."""
+        """The number of rows in the whole sweep, finished or not."""
         return self._parts.layout.rows
 
     @property
     def is_finished(self) -> bool:
-        """Whether every row of the sweep is there."""
+        """Whether every row of the sweep is finished."""
         return len(self) == self.total_rows
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
@@ -116,23 +182,27 @@ class ResultRows:
         names = self._names(columns)
         if self.folder is not None:
             options = replace(self.options, menus=not set(MENUS).isdisjoint(names))
+            # The memory that is needed is counted in rows of all columns.
             share = 1 if options.menus else len(names) / len(self.columns)
             check_in_memory(int(len(self) * share), options, _TOO_LARGE)
         return self._joined(list(self.batches(names)), names)
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
         """A DataFrame with a row for each setting, in the order given."""
-        table, schema = self.to_arrow(columns), self._parts.schema
-        names = table.column_names
-        labels = [
-            each for each in label_names(self.columns) if not is_text(schema.field(each).type)
-        ]
-        special = {at: name for at, name in enumerate(names) if name in (*MENUS, *labels)}
-        frame = table.select([at for at in range(len(names)) if at not in special]).to_pandas()
-        for at, name in special.items():
-            column = table.column(at)
+        table = self.to_arrow(columns)
+        # Arrow's own conversion is slow for menus, and changes the type of some labels.
+        labels = label_names(self.columns)
+        by_hand = {
+            place: field.name
+            for place, field in enumerate(table.schema)
+            if field.name in MENUS or (field.name in labels and not is_text(field.type))
+        }
+        by_arrow = [place for place in range(table.num_columns) if place not in by_hand]
+        frame = table.select(by_arrow).to_pandas()
+        for place, name in by_hand.items():
+            column = table.column(place)
             cells = _menu_cells(column, self.options.types) if name in MENUS else to_series(column)
-            frame.insert(at, name, cells, allow_duplicates=True)
+            frame.insert(place, name, cells, allow_duplicates=True)
         return frame
 
     def menus(self) -> Menus:
@@ -143,8 +213,8 @@ class ResultRows:
         """
         self.require_menus()
         if isinstance(self._parts, MemoryParts):
-            outputs = self._parts.outputs
-            return _with_types(*(outputs[name] for name in (*BOUNDS, *MENUS)))
+            low, high, reservation, fee = (self._parts.outputs[name] for name in (*BOUNDS, *MENUS))
+            return Menus(types_of_menus(low, high, reservation), reservation, fee)
         return menus_of(self.to_arrow([*BOUNDS, *MENUS]), self.options.types)
 
     def require_menus(self) -> None:
@@ -155,6 +225,7 @@ class ResultRows:
             )
 
     def _names(self, columns: Sequence[str] | None) -> list[str]:
+        """Check the columns that a user asked for. None stands for all of them."""
         if columns is None:
             return self.columns
         names = [columns] if isinstance(columns, str) else list(columns)
@@ -167,24 +238,73 @@ class ResultRows:
         return sorted(names, key=self.columns.index) if is_unordered else names
 
     def _joined(self, tables: list[pa.Table], names: list[str]) -> pa.Table:
+        """Join tables of the columns `names`. Without any, the empty table still has its types."""
         if tables:
             return pa.concat_tables(tables)
         return pa.Table.from_batches([], pa.schema(map(self._parts.schema.field, names)))
 
 
+def columns_without_menus(results: ResultRows) -> list[str]:
+    """The names of the columns that have one value for each row."""
+    return [name for name in results.columns if name not in MENUS]
+
+
 def menus_of(table: pa.Table, types: int) -> Menus:
-    """The menus in a table that has their columns and the bounds."""
-    bounds = (table[name].to_numpy() for name in BOUNDS)
-    items = (table[name].combine_chunks().flatten().to_numpy().reshape(-1, types) for name in MENUS)
-    return _with_types(*bounds, *items)
+    """The menus in a table of results that has the bounds, the reservations and the fees."""
+    low, high = (table[name].to_numpy() for name in BOUNDS)
+    reservation, fee = (
+        table[name].combine_chunks().flatten().to_numpy().reshape(-1, types) for name in MENUS
+    )
+    return Menus(types_of_menus(low, high, reservation), reservation, fee)
+
+
+def axis_positions(results: ResultRows, numbers: ArrayLike) -> tuple[np.ndarray, ...]:
+    """For each axis of the sweep, the position along it of each row with one of these numbers."""
+    lengths = [axis_length(axis) for axis in results.sweep["axes"]]
+    return np.unravel_index(np.asarray(numbers), lengths) if lengths else ()
+
+
+def bounds_left_empty(results: ResultRows, numbers: np.ndarray) -> dict[str, NDArray[np.bool_]]:
+    """For each bound, whether each row with one of these numbers is known to have left it empty.
+
+    Results hold the bounds that were used, so only the record of the sweep can tell.
+    """
+    axes, fixed = results.sweep["axes"], results.sweep["fixed"]
+    is_empty = {
+        name: np.full(len(numbers), np.isnan(float(fixed.get(name, "nan")))) for name in BOUNDS
+    }
+    for axis, positions in zip(axes, axis_positions(results, numbers), strict=True):
+        for name in is_empty.keys() & axis_names(axis):
+            if "values" in axis:
+                is_empty[name] = np.isnan(axis_values(axis))[positions]
+            elif name in results._parts.empty_bounds:
+                is_empty[name] = results._parts.empty_bounds[name][positions]
+            else:  # a range, a design, or a table in a folder that has no such record
+                is_empty[name][:] = False
+    return is_empty
+
+
+def columns_of_settings(results: ResultRows) -> list[str]:
+    """The names of the labels and the parameters, which are all that is needed to sweep again.
+
+    Warns if the folder is too old to tell which bounds its table of settings left empty.
+    """
+    in_tables = [name for axis in results.sweep["axes"] for name in axis.get("columns", ())]
+    recorded = results._parts.empty_bounds
+    unknown = [name for name in BOUNDS if name in in_tables and name not in recorded]
+    deriving = {name for name, family in FAMILIES["scheduled"].items() if family.derived_bounds}
+    families = (table[0].unique().to_pylist() for table in results.batches(["scheduled_family"]))
+    if unknown and any(map(deriving.intersection, families)):
+        warnings.warn(
+            f"{results.folder} is from a version that did not record which cells of "
+            f"{' and '.join(unknown)} its table left empty, so all are kept as they were used. "
+            "Empty those that should move with the mean, std or scale.",
+            stacklevel=3,
+        )
+    return [*label_names(results.columns), *parameter_names(results.columns)]
 
 
 def _menu_cells(column: pa.ChunkedArray, types: int) -> NDArray[np.object_]:
-    """An array for each row, four times as fast as by Arrow's own way."""
+    """The cells of a DataFrame's column of menus, each of which is an array over the types."""
     parts = (part.flatten().to_numpy().reshape(-1, types) for part in column.chunks)
     return np.fromiter(chain.from_iterable(parts), object, len(column))
-
-
-def _with_types(*arrays: NDArray[np.floating]) -> Menus:
-    low, high, reservation, fee = arrays
-    return Menus(types_of_menus(low, high, reservation), reservation, fee)

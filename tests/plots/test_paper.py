@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from jaxcontract.plots.paper import data
+from jaxcontract.plots.paper import sweep_policies
 from tests.helpers import FIGURES, ROOT, command
+from tests.plots.checks import check_file
 
 pytestmark = [pytest.mark.kernels("menus"), pytest.mark.slow]
 
@@ -20,17 +21,24 @@ def figures(tmp_path_factory):
 
 
 def test_nine_figures_with_their_data(figures):
-    assert len(list(figures.iterdir())) == 27
+    assert len(list(figures.iterdir())) == 36
     row = pd.read_csv(figures / "figure_5a.csv").query(
         "policy == 'contract' and risk == 'db' and w == 0.5"
     )
     assert row["db_profit"].item() == pytest.approx(31.4254, abs=1e-4)
 
 
+def test_they_are_fit_for_a_paper(figures):
+    vector_files = [*figures.glob("*.pdf"), *figures.glob("*.svg")]
+    assert len(vector_files) == 18
+    for path in vector_files:
+        check_file(path)
+
+
 def profits(name, **settings):
     """By policy (contract, no sharing), risk (db, wsd) and setting."""
     return (
-        data.solved(["contract", "no_sharing"], **settings)
+        sweep_policies(["contract", "no_sharing"], **settings)
         .to_pandas()[name]
         .to_numpy()
         .reshape(2, 2, -1)
@@ -49,7 +57,7 @@ def crossing(function, low, high):
 
 def test_the_table_of_claims_is_true(figures):
     db, network = (profits(name)[..., 0] for name in ("db_profit", "network_profit"))
-    xi, reservation, fee = data.solved(["contract", "no_sharing"]).menus()
+    xi, reservation, fee = sweep_policies(["contract", "no_sharing"]).menus()
     slopes = np.diff(fee[:2]) / np.diff(reservation[:2])
     variances = np.arange(4, 200.0, 2)
     falling = [
@@ -60,7 +68,7 @@ def test_the_table_of_claims_is_true(figures):
         "gain_percent"
     ]
     cash = pooled["cash"].unstack().to_numpy()
-    best = data.solved(["cutoff_contract"]).to_pandas()["db_profit"]
+    best = sweep_policies(["cutoff_contract"]).to_pandas()["db_profit"]
 
     assert (np.diff(slopes) < 1e-9).all() and (slopes[0] > 0).all()
     assert (fee[0] > fee[1]).all() and (

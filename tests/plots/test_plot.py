@@ -14,11 +14,10 @@ W, C = np.linspace(0.3, 0.9, 13), np.linspace(0.1, 0.2, 5)
 
 
 @pytest.fixture(autouse=True)
-def render_and_close():
+def render(close_figures):
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).savefig(io.BytesIO(), dpi=30)
-    pyplot.close("all")
 
 
 def test_one_parameter_gives_a_line_for_each_risk_with_gaps():
@@ -35,7 +34,9 @@ def test_two_give_a_heat_map_and_a_third_is_held_and_named():
     for fixed, place in (({}, 1), ({"r": 3}, 2)):
         ax = jc.plot(results, **fixed)
         (mesh,) = ax.collections
-        assert isinstance(mesh, QuadMesh) and f"subscriber price r = {place + 1}" in ax.get_title()
+        assert (
+            isinstance(mesh, QuadMesh) and f"subscriber price $r$ = {place + 1}" in ax.get_title()
+        )
         np.testing.assert_array_equal(mesh.get_array().filled(np.nan), profits[place])
     with pytest.raises(jc.InputError, match="nearest values are 1, 2, 3"):
         jc.plot(results, r=2.5)
@@ -60,7 +61,7 @@ def test_a_sampled_design_gives_a_scatter():
         "r": {"from": 1, "to": 2},
     }
     ax = jc.plot(jc.sweep({"samples": 64} | ranges))
-    assert isinstance(ax.collections[0], PathCollection) and "r also varies" in ax.get_title()
+    assert isinstance(ax.collections[0], PathCollection) and "$r$ also varies" in ax.get_title()
 
 
 @pytest.mark.parametrize("menus", [True, False])
@@ -94,9 +95,9 @@ def test_legends_and_axes_are_in_the_readers_words():
     )
     assert [text.get_text() for text in ax.figure.legends[0].get_texts()][1:3] == [
         "no sharing, database bears the risk",
-        "symmetric, device bears the risk",
+        "symmetric information, device bears the risk",
     ]
-    assert ax.get_xlabel() == "Degrees of freedom of bursty demand (bursty_df)"
+    assert ax.get_xlabel() == "Degrees of freedom of bursty demand"
 
 
 SAMPLED = {"samples": 16, "w": "0.3:0.5", "c": "0.1:0.2"}
@@ -111,11 +112,11 @@ def test_a_crossed_axis_hides_no_sample(as_frame):
         )
 
     panels = drawn({"s": [0.6, 1]})
-    assert [ax.get_title() for ax in panels] == [f"random-user price s = {s}" for s in (0.6, 1)]
+    assert [ax.get_title() for ax in panels] == [f"random-user price $s$ = {s}" for s in (0.6, 1)]
     profits = jc.sweep(SAMPLED | {"s": 1}).to_pandas()["db_profit"]
     np.testing.assert_allclose(panels[1].collections[0].get_array(), profits)
     ax = drawn({"s": "0.6:1:11"})
-    assert "s = 0.8" in ax.get_title() and len(ax.collections[0].get_offsets()) == 16
+    assert "$s$ = 0.8" in ax.get_title() and len(ax.collections[0].get_offsets()) == 16
 
 
 def test_rows_at_one_place_are_rings():
@@ -130,10 +131,9 @@ def test_what_is_fixed_at_other_than_its_default_is_named(as_frame):
     spec = {"risk": "wsd", "s": 0.8, "c": 0.1, "scheduled_high": 50, "scheduled_std": [4, 6]}
     results = jc.sweep(spec).to_pandas() if as_frame else jc.sweep(spec)
     assert " ".join(jc.plot(results).get_title().split()) == (
-        "reservation cost c = 0.1; device bears the risk (risk = wsd); upper bound of scheduled "
-        "demand = 50"
+        "reservation cost $c$ = 0.1; device bears the risk; upper bound of scheduled demand = 50"
     )
-    assert "c = 0.1" in " ".join(jc.plot(results, row=1)[0].figure.get_suptitle().split())
+    assert "$c$ = 0.1" in " ".join(jc.plot(results, row=1)[0].figure.get_suptitle().split())
 
 
 def test_a_sampled_parameter_on_x_has_profit_on_y_and_one_sample_has_lines():
@@ -166,9 +166,8 @@ def test_a_difference_with_its_zero_marked():
         ax = jc.plot(source, y="network_profit", against="policy=no_sharing")
         np.testing.assert_allclose(ax.lines[0].get_ydata(), profits[0] - profits[1])
         (mark,) = ax.texts
-        assert mark.xy == pytest.approx((BREAK_EVEN, 0), abs=1e-4) and ax.get_ylabel().endswith(
-            "\nless that with no sharing"
-        )
+        assert mark.xy == pytest.approx((BREAK_EVEN, 0), abs=1e-4)
+        assert ax.get_ylabel() == "Difference in network profit\n(baseline: no sharing)"
 
     results = jc.sweep(spec | {"scheduled_std": "6:10:5"})
     mesh, zero = jc.plot(

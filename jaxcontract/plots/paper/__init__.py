@@ -1,1 +1,0 @@
-"""The figures of Luo, Gao and Huang, computed anew."""
