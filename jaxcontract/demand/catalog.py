@@ -1,6 +1,7 @@
 """The list of demand families and their parameters. Imports no JAX.
 
-A field `std` of a scheduled family is the sweep parameter `scheduled_std`, and so on.
+Settings, result columns and plots all take their demand parameters from `FAMILIES`. A parameter is
+named after the kind of demand and the field: `std` of a scheduled family is `scheduled_std`.
 """
 
 from collections.abc import Mapping
@@ -13,25 +14,28 @@ if TYPE_CHECKING:
 
 
 class NoDefault(Enum):
-    """Why a field has no fixed default."""
+    """The reason why a family's field has no fixed number as its default."""
 
     REQUIRED = "required"
+    """The user must give the field."""
     DERIVED = "derived"
-    """A bound that follows from the other fields when it is left out or empty."""
+    """The field is a bound that follows from the other fields when it is left out or empty."""
 
 
 REQUIRED, DERIVED = NoDefault.REQUIRED, NoDefault.DERIVED
 
 
 class Family(NamedTuple):
-    """Where a family's class lives in this package, and each field's default."""
+    """The catalog's entry for one demand family, which describes its class without importing it."""
 
     path: str
+    """The module within `jaxcontract.demand` and the class in it, such as "uniform.Uniform"."""
     fields: Mapping[str, float | NoDefault]
+    """Each field of the class by name, with its default or the reason why it has none."""
 
     @property
     def defaults(self) -> dict[str, Any]:
-        """Those of the class, in which a derived bound is None."""
+        """Each field's default as the class declares it, which is None for a derived bound."""
         return {name: None if each is DERIVED else each for name, each in self.fields.items()}
 
     @property
@@ -40,7 +44,7 @@ class Family(NamedTuple):
         return [name for name in ("low", "high") if self.fields.get(name) is DERIVED]
 
     def default_bound(self, name: str, fields: Mapping[str, Any]) -> Any:
-        """The value that the bound `name` takes if it is left empty. This imports JAX.
+        """Return the value that the bound `name` takes if it is left empty. This imports JAX.
 
         `fields` holds all of the family's fields. The default of `high` may depend on `low`.
         """
@@ -49,12 +53,11 @@ class Family(NamedTuple):
         return low if name == "low" else high
 
     def load(self) -> "type[Demand]":
-        """The family's class. This imports JAX."""
+        """Import and return the family's class. This imports JAX."""
         module, name = self.path.split(".")
         return getattr(import_module(f"{__package__}.{module}"), name)
 
 
-# The first family of each kind is the default.
 FAMILIES: Mapping[str, Mapping[str, Family]] = {
     "scheduled": {
         "normal": Family(
@@ -74,3 +77,4 @@ FAMILIES: Mapping[str, Mapping[str, Family]] = {
         ),
     },
 }
+"""The families of each kind of demand, by the word that selects them. The first is the default."""

@@ -16,11 +16,14 @@ from jaxcontract.numerics.pytree import Field, Number, Real, pytree
 
 @pytree
 class CensoredNormal(Bursty):
-    """Bursty demand: max(0, N(mean, std²)), which has an atom at 0.
+    """Bursty demand that is max(0, X) for a normal variable X ~ N(mean, std²).
+
+    The probability that X is negative becomes an atom at 0. Each argument is a number or an array,
+    and they broadcast together.
 
     Args:
-        mean: Of the normal law, and of either sign.
-        std: Positive.
+        mean: The mean of the normal variable before it is censored. It may have either sign.
+        std: The standard deviation before the censoring, which must be positive.
 
     Example:
         >>> print(f"{jc.CensoredNormal(mean=4, std=4).cdf(0):.2f}")
@@ -44,38 +47,54 @@ class CensoredNormal(Bursty):
 
     def law(self) -> "CensoredNormalLaw":
         centre = self.mean / self.std
-        return CensoredNormalLaw(self.std, jnp.log(self.std), centre, _Tail.beyond(-centre))
+        return CensoredNormalLaw(self.std, jnp.log(self.std), centre, _StandardNormal.at(-centre))
 
 
-class _Tail(NamedTuple):
-    """The smaller tail of the standard normal at t."""
+class _StandardNormal(NamedTuple):
+    """The distribution functions of a standard normal variable T at a point t."""
 
     log_density: Array
+    """The log of the density at t."""
     density: Array
-    ratio: Array
+    """The density at t."""
+    mills_ratio: Array
+    """The probability Prob(T > |t|) of the smaller tail, divided by the density."""
     cdf: Array
+    """Prob(T ≤ t)."""
     sf: Array
+    """Prob(T > t)."""
     loss: Array
-    """E max(T − |t|, 0)."""
+    """The normal loss function at |t|, which is E max(T − |t|, 0)."""
 
     @classmethod
-    def beyond(cls, t: Array) -> "_Tail":
+    def at(cls, t: Array) -> "_StandardNormal":
+        """Evaluate all functions from the smaller tail, so that this tail keeps its digits."""
         is_upper = t > 0
         distance = jnp.where(is_upper, t, -t)
-        log_density, ratio = -t * t / 2 - math.log(SQRT_TAU), mills_ratio(distance)
+        log_density = -t * t / 2 - math.log(SQRT_TAU)
+        ratio = mills_ratio(distance)
         density = jnp.exp(log_density)
         tail = density * ratio
-        cdf, sf = jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
-        return cls(log_density, density, ratio, cdf, sf, density - distance * tail)
+        cdf = jnp.where(is_upper, 1 - tail, tail)
+        sf = jnp.where(is_upper, tail, 1 - tail)
+        return cls(log_density, density, ratio, cdf, sf, loss=density - distance * tail)
 
 
 class CensoredNormalLaw(NamedTuple):
-    """In the coordinate u = z/std."""
+    """The `Law` of a censored normal demand, in the coordinate u = z/std.
+
+    The methods write t = u − mean/std for the standard score of a margin. `Law` says what each
+    method returns.
+    """
 
     std: Array
+    """The standard deviation of the normal variable before it is censored."""
     log_std: Array
+    """The log of the standard deviation."""
     centre: Array
-    zero: _Tail
+    """mean/std, which is the coordinate of the normal variable's mean."""
+    at_zero: _StandardNormal
+    """The standard normal functions at the margin 0, whose standard score is −centre."""
 
     @property
     def growth(self) -> float:
@@ -84,27 +103,38 @@ class CensoredNormalLaw(NamedTuple):
     def density(self, u: Array) -> Density:
         t = u - self.centre
         pdf = fast_exp(-t * t / 2 - math.log(SQRT_TAU) - self.log_std)
-        return Density(self.std * u, pdf, self.std, -t, -jnp.ones_like(t))
+        return Density(
+            self.std * u, pdf, dz_du=self.std, dlogpdf_du=-t, d2logpdf_du2=-jnp.ones_like(t)
+        )
 
     def density_noise(self) -> Array:
         return eps(self.std) * (2 * jnp.abs(self.centre) + jnp.abs(self.log_std))
 
-    def mean_below(self, cdf: Number, mass: Number) -> Array:
-        return self.std * (self.centre * (cdf - self.zero.cdf) - (mass - self.zero.density))
+    def mean_below(self, cdf: Number, dcdf_du: Number) -> Array:
+        at_zero = self.at_zero
+        return self.std * (self.centre * (cdf - at_zero.cdf) - (dcdf_du - at_zero.density))
 
     def at(self, u: Array) -> Point:
+        """Evaluate the distribution functions and their derivatives at the coordinate u.
+
+        In standard deviations, L = min(u, max(centre, 0)) + loss(|centre|) − loss(|t|). The first
+        term is what the margin would serve if demand did not vary.
+        """
         t = u - self.centre
-        tail, is_upper = _Tail.beyond(t), t > 0
-        certain = jnp.where(is_upper, self._positive_centre(), u)
+        normal = _StandardNormal.at(t)
+        is_upper = t > 0
+        served_if_constant = jnp.where(is_upper, self._positive_centre(), u)
+        # In the lower tail G may underflow, so its two factors go into the logarithm separately.
+        log_cdf = jnp.where(is_upper, 0, normal.log_density)
+        log_cdf += jnp.log(jnp.where(is_upper, normal.cdf, normal.mills_ratio))
         return Point(
             margin=self.std * u,
-            cdf=tail.cdf,
-            sf=tail.sf,
-            served=self.std * (certain + (self.zero.loss - tail.loss)),
-            log_cdf=jnp.where(is_upper, 0, tail.log_density)
-            + jnp.log(jnp.where(is_upper, tail.cdf, tail.ratio)),
-            log_pdf=tail.log_density - self.log_std,
-            dcdf_du=tail.density,
+            cdf=normal.cdf,
+            sf=normal.sf,
+            served=self.std * (served_if_constant + (self.at_zero.loss - normal.loss)),
+            log_cdf=log_cdf,
+            log_pdf=normal.log_density - self.log_std,
+            dcdf_du=normal.density,
             dz_du=self.std,
             growth=self.growth,
             dlogpdf_du=-t,
@@ -112,34 +142,43 @@ class CensoredNormalLaw(NamedTuple):
         )
 
     def coordinate(self, margin: Array) -> Array:
-        return jnp.minimum(margin / self.std, jnp.abs(self.centre) + 1000)  # far past any tail
+        # Long before this cap, the upper tail has underflowed.
+        return jnp.minimum(margin / self.std, jnp.abs(self.centre) + 1000)
 
     def inverse(self, below: Array, above: Array) -> Quantile:
         is_upper = above < below
         t = ndtri(jnp.where(is_upper, above, below))
         u = clamp(self.centre + jnp.where(is_upper, -t, t), 0, jnp.inf)
-        tail = _Tail.beyond(u - self.centre)
-        width = tail.ratio * jnp.maximum(tail.cdf, tail.sf)
-        return Quantile(u, self.std * u, self.at(u).served, width, self.std * width)
+        normal = _StandardNormal.at(u - self.centre)
+        width = normal.mills_ratio * jnp.maximum(normal.cdf, normal.sf)
+        return Quantile(u, self.std * u, self.at(u).served, width, spread=self.std * width)
 
     def floor(self, top: Array) -> Array:
         return jnp.zeros_like(top)
 
-    def fading_point(self, log_pdf: Array) -> Array:
-        fall = -math.log(SQRT_TAU) - self.log_std - log_pdf
-        return self.centre - jnp.sqrt(2 * jnp.maximum(fall, 1))
+    def lower_tail_at(self, log_pdf: Array) -> Array:
+        # At a distance d from the mode, log g has dropped by d²/2.
+        drop = -math.log(SQRT_TAU) - self.log_std - log_pdf
+        return self.centre - jnp.sqrt(2 * jnp.maximum(drop, 1))
 
     def origin(self) -> Origin:
-        pdf = self.zero.density / self.std
-        slope, power = pdf * self.centre / self.std, jnp.full_like(pdf, -1)
-        return Origin(self.zero.cdf, self.zero.sf, pdf, slope, power, has_atom=True)
+        pdf = self.at_zero.density / self.std
+        return Origin(
+            cdf=self.at_zero.cdf,
+            sf=self.at_zero.sf,
+            pdf=pdf,
+            pdf_slope=pdf * self.centre / self.std,
+            power=jnp.full_like(pdf, -1),
+            has_atom=True,
+        )
 
     def expected(self) -> Array:
-        return self.std * (self._positive_centre() + self.zero.loss)
+        return self.std * (self._positive_centre() + self.at_zero.loss)
 
     def bulk(self, depth: Number) -> tuple[Array, Array]:
-        spread = (2 * depth) ** 0.5
-        low, high = (clamp(self.centre + side * spread, 0, jnp.inf) for side in (-1, 1))
+        distance = (2 * depth) ** 0.5  # by Chernoff's bound, Prob(T > d) ≤ exp(−d²/2)
+        low = clamp(self.centre - distance, 0, jnp.inf)
+        high = clamp(self.centre + distance, 0, jnp.inf)
         return self.std * low, self.std * high
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -150,4 +189,5 @@ class CensoredNormalLaw(NamedTuple):
         return None
 
     def _positive_centre(self) -> Array:
+        """Return max(centre, 0). At 0 its derivative is 1, which cancels the kink in the loss."""
         return clamp(self.centre, 0, jnp.inf)

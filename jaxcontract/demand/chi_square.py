@@ -29,11 +29,15 @@ _DEFAULTS = FAMILIES["bursty"]["chi_square"].defaults
 
 @pytree
 class ChiSquare(Bursty):
-    """Bursty demand: scale × χ²(df).
+    """Bursty demand that is `scale` times a chi-square variable with `df` degrees of freedom.
+
+    This is the gamma distribution with the shape df/2 and the mean df·scale. Each argument is a
+    number or an array, and they broadcast together.
 
     Args:
-        df: Any real number from 0.1 to 10⁶.
-        scale: Positive.
+        df: The degrees of freedom, which need not be whole. Contracts are solved for df from 0.1 to
+            10⁶, and the distribution functions take any positive df.
+        scale: The factor by which the chi-square variable is multiplied. It must be positive.
 
     Example:
         >>> print(f"{jc.ChiSquare(df=2).served(2):.2f}")
@@ -61,17 +65,31 @@ class ChiSquare(Bursty):
 
 
 class GammaLaw(NamedTuple):
-    """The gamma law of shape a, in the coordinate u = log(z/mean)."""
+    """The `Law` of a gamma distribution with the shape a, in the coordinate u = log(z/mean).
+
+    In that coordinate the density is
+
+        dG/du = exp(log_peak − a·(eᵘ − 1 − u)),
+
+    and `numerics.gamma` gives the tails as multiples of it. `Law` says what each method returns.
+    """
 
     a: Array
+    """The shape parameter."""
     mean: Array
+    """The mean demand E ε."""
     log_mean: Array
+    """The log of the mean."""
     log_peak: Array
+    """The log of dG/du at its maximum, which is at u = 0."""
     inverse_a: Array
+    """1/a, which is kept so that evaluations multiply rather than divide."""
     upper_from: Array
+    """The u above which 1 − G is computed directly. Up to there G is, and 1 − G follows from it."""
 
     @classmethod
     def of(cls, a: Array, mean: Array) -> "GammaLaw":
+        """Work out the constants of the gamma distribution with this shape and mean."""
         return cls(a, mean, jnp.log(mean), gamma.log_peak(a), 1 / a, gamma.upper_from(a))
 
     @property
@@ -79,59 +97,82 @@ class GammaLaw(NamedTuple):
         return 1.0
 
     def density(self, u: Array) -> Density:
-        a, share = self.a, fast_exp(u)
+        a = self.a
+        exp_u = fast_exp(u)
         # float64 has digits to spare for the cancellation in the plain formula.
-        deviance = share - 1 - u if is_double(u) else gamma.deviance(u, share)
+        deviance = exp_u - 1 - u if is_double(u) else gamma.deviance(u, exp_u)
         pdf = fast_exp(self.log_peak - self.log_mean - u - a * deviance)
-        return Density(self.mean * share, pdf, self.mean * share, a - 1 - a * share, -a * share)
+        margin = self.mean * exp_u
+        return Density(
+            margin, pdf, dz_du=margin, dlogpdf_du=a - 1 - a * exp_u, d2logpdf_du2=-a * exp_u
+        )
 
     def density_noise(self) -> Array:
         cancellation = self.a if is_double(self.a) else jnp.sqrt(self.a)
         return eps(self.a) * (2 * cancellation + jnp.abs(self.log_mean))
 
-    def mean_below(self, cdf: Number, mass: Number) -> Array:
-        return self.mean * (cdf - mass * self.inverse_a)
+    def mean_below(self, cdf: Number, dcdf_du: Number) -> Array:
+        return self.mean * (cdf - dcdf_du * self.inverse_a)
 
     @jax.jit  # traced and differentiated once for each shape, not once for each use
     def at(self, u: Array) -> Point:
-        a, share = self.a, fast_exp(u)
-        log_mass = self.log_peak - a * gamma.deviance(u, share)
-        share, log_mass, mass = together((share, log_mass, fast_exp(log_mass)))
-        ratio = gamma.tail_ratio(a, u, share, self.upper_from)
+        """Evaluate the distribution functions and their derivatives at the coordinate u.
+
+        With G′ = dG/du, the demand served is L = E(ε; ε ≤ z) + z·(1 − G), and the partial mean is
+        E(ε; ε ≤ z) = mean·(G − G′/a). That difference cancels in the lower tail, so there
+        `tail_ratio` returns a·(G − G′/a)/G′ itself. In the upper tail it returns (1 − G)/G′.
+        """
+        a = self.a
+        exp_u = fast_exp(u)
+        log_dcdf_du = self.log_peak - a * gamma.deviance(u, exp_u)
+        exp_u, log_dcdf_du, dcdf_du = together((exp_u, log_dcdf_du, fast_exp(log_dcdf_du)))
+        ratio = gamma.tail_ratio(a, u, exp_u, self.upper_from)
+
         is_upper = u > self.upper_from
-        per_mass = jnp.where(is_upper, ratio, (1 + ratio) * self.inverse_a)
-        tail = mass * per_mass
-        cdf, sf = jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail)
-        mean_below = jnp.where(is_upper, cdf - mass * self.inverse_a, mass * ratio * self.inverse_a)
-        margin = self.mean * share
+        tail_per_density = jnp.where(is_upper, ratio, (1 + ratio) * self.inverse_a)
+        tail = dcdf_du * tail_per_density
+        cdf = jnp.where(is_upper, 1 - tail, tail)
+        sf = jnp.where(is_upper, tail, 1 - tail)
+        share_of_mean = jnp.where(
+            is_upper, cdf - dcdf_du * self.inverse_a, dcdf_du * ratio * self.inverse_a
+        )
+        # In the lower tail G may underflow, so its two factors go into the logarithm separately.
+        log_cdf = jnp.where(is_upper, 0, log_dcdf_du)
+        log_cdf += fast_log(jnp.where(is_upper, cdf, tail_per_density))
+        margin = self.mean * exp_u
         return Point(
             margin=margin,
             cdf=cdf,
             sf=sf,
-            served=self.mean * mean_below + margin * sf,
-            log_cdf=jnp.where(is_upper, 0, log_mass) + fast_log(jnp.where(is_upper, cdf, per_mass)),
-            log_pdf=log_mass - u - self.log_mean,
-            dcdf_du=mass,
+            served=self.mean * share_of_mean + margin * sf,
+            log_cdf=log_cdf,
+            log_pdf=log_dcdf_du - u - self.log_mean,
+            dcdf_du=dcdf_du,
             dz_du=margin,
             growth=self.growth,
-            dlogpdf_du=a - 1 - a * share,
-            d2logpdf_du2=-a * share,
+            dlogpdf_du=a - 1 - a * exp_u,
+            d2logpdf_du2=-a * exp_u,
         )
 
     def coordinate(self, margin: Array) -> Array:
-        # Long before this cap, every tail has underflowed.
+        # Long before this cap, the upper tail has underflowed.
         return jnp.minimum(log_ratio(margin, self.mean), 30)
 
     def inverse(self, below: Array, above: Array) -> Quantile:
+        """Find the margin with G = `below` and 1 − G = `above`, by Halley steps on the log odds."""
         log_below, log_above, log_a = logs(below, above, self.a)
         log_odds = log_below - log_above
+
+        # The bracket and the start do not move the root, so they need no derivatives.
         a, log_below, log_above, log_a = lax.stop_gradient((self.a, log_below, log_above, log_a))
-        # The first term of the series bounds the root below, and Chernoff's inequality above.
+        # G ≤ xᵃ/Γ(a + 1) at x = a·eᵘ bounds the root below, and Chernoff's inequality above.
         lower = (log_below + log_a - lax.stop_gradient(self.log_peak)) / a - 1
-        most = 1 + jnp.sqrt(-2 * log_above / a) - log_above / a
-        normal = rough_quantile(log_below - log_above)  # for Wilson and Hilferty's cube root
-        cube_root = jnp.maximum(1 - 1 / (9 * a) + normal / jnp.sqrt(9 * a), tiny(a))
-        upper, log_cube_root = logs(most, cube_root)
+        exp_upper = 1 + jnp.sqrt(-2 * log_above / a) - log_above / a
+        # The start is Wilson and Hilferty's: the cube root of a gamma variable is nearly normal.
+        normal_quantile = rough_quantile(log_below - log_above)
+        cube_root = jnp.maximum(1 - 1 / (9 * a) + normal_quantile / jnp.sqrt(9 * a), tiny(a))
+        upper, log_cube_root = logs(exp_upper, cube_root)
+
         root = find_root(
             _odds_equation,
             (self, log_odds),
@@ -141,32 +182,36 @@ class GammaLaw(NamedTuple):
         )
         (margin, _, served), width = root.outputs
         margin = jnp.where(root.is_on_bound, jnp.nan, margin)
-        return Quantile(root.x, margin, served, width, width * margin)
+        return Quantile(root.x, margin, served, width, spread=width * margin)
 
     def floor(self, top: Array) -> Array:
         return top - (30 if is_double(top) else 14)
 
-    def fading_point(self, log_pdf: Array) -> Array:
-        # At a distance t left of the mode, log g has fallen by (a − 1)·(t − 1 + exp(−t)).
+    def lower_tail_at(self, log_pdf: Array) -> Array:
+        # At a distance d left of the mode, log g has dropped by (a − 1)·(d − 1 + exp(−d)). So d is
+        # about √(2·drop) for a small drop, and drop + 1 for a large one, in units of a − 1.
         power = jnp.maximum(self.a - 1, eps(self.a))
         mode = jnp.log(power * self.inverse_a)
-        fall = jnp.maximum(self.log_peak - self.log_mean + power * mode + 1 - log_pdf, 1) / power
-        return mode - jnp.minimum(fall + 1, jnp.maximum(fall, fall / 2 + jnp.sqrt(2 * fall)))
+        log_pdf_at_mode = self.log_peak - self.log_mean + power * mode + 1
+        drop = jnp.maximum(log_pdf_at_mode - log_pdf, 1) / power
+        return mode - jnp.minimum(drop + 1, jnp.maximum(drop, drop / 2 + jnp.sqrt(2 * drop)))
 
     def origin(self) -> Origin:
-        a, rate = self.a, self.a / self.mean
+        a = self.a
+        rate = a / self.mean
         pdf = jnp.where(a < 1, jnp.inf, jnp.where(a == 1, rate, 0))
-        slope = jnp.select(
+        pdf_slope = jnp.select(
             [a < 1, a == 1, a < 2, a == 2], [-jnp.inf, -(rate**2), jnp.inf, rate**2], 0
         )
-        return Origin(jnp.zeros_like(pdf), jnp.ones_like(pdf), pdf, slope, a - 1, has_atom=False)
+        cdf, sf = jnp.zeros_like(pdf), jnp.ones_like(pdf)
+        return Origin(cdf, sf, pdf, pdf_slope, power=a - 1, has_atom=False)
 
     def expected(self) -> Array:
         return self.mean
 
     def bulk(self, depth: Number) -> tuple[Array, Array]:
-        spread = jnp.sqrt(2 * depth / self.a)  # the bounds of Laurent and Massart (2000)
-        return self.mean * clamp(1 - spread, 0, 1), self.mean * (1 + spread + depth / self.a)
+        distance = jnp.sqrt(2 * depth / self.a)  # the bounds of Laurent and Massart (2000)
+        return self.mean * clamp(1 - distance, 0, 1), self.mean * (1 + distance + depth / self.a)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.gamma(key, self.a, shape, self.a.dtype) * (self.mean / self.a)
@@ -176,16 +221,21 @@ class GammaLaw(NamedTuple):
 
 
 def _odds_equation(params: tuple[GammaLaw, Array], u: Array) -> Local:
-    """log(G/(1 − G)) is accurate in both tails."""
+    """Evaluate log(G/(1 − G)) − log_odds, whose root is a quantile that is accurate in both tails.
+
+    With G′ = dG/du, the slope is G′/G + G′/(1 − G). The outputs are (z, G, L) at the root and the
+    reciprocal of the slope, which is a `Quantile`'s width.
+    """
     law, log_odds = params
     point = law.at(u)
-    left = jnp.exp(point.log_pdf + u + law.log_mean - point.log_cdf)
-    right, tilt = point.dcdf_du / point.sf, point.dlogpdf_du + 1
-    slope = left + right
+    dlogcdf_du = jnp.exp(point.log_pdf + u + law.log_mean - point.log_cdf)
+    hazard = point.dcdf_du / point.sf
+    cdf_curvature = point.dlogpdf_du + 1  # G″/G′
+    slope = dlogcdf_du + hazard
     return Local(
         value=point.log_cdf - fast_log(point.sf) - log_odds,
         slope=slope,
-        curvature=tilt + right - left,
+        curvature=cdf_curvature + hazard - dlogcdf_du,
         is_short=lambda size: size * (1 + slope) <= eps(u) ** 0.3,
         outputs=lambda step: (point.advance(step), 1 / slope),
     )

@@ -1,4 +1,8 @@
-"""Any distribution as plain data: its survival function at some knots. Imports no JAX."""
+"""Any distribution as plain data: its survival function at some knots. Imports no JAX.
+
+Demand of one's own takes this form, so that one compiled kernel serves every distribution, and so
+that a result folder can store the demand for which it was solved.
+"""
 
 import base64
 import hashlib
@@ -15,62 +19,78 @@ Floats = NDArray[np.float64]
 CAPACITIES = (2**13, 2**17)
 """The numbers of knots for which kernels are compiled. The last is the most that a curve has."""
 FEW_TYPES = 64
-"""For up to this many discrete types, the database's profit has the usual tolerance."""
+"""The most discrete types for which the database's profit has the tolerance of built-in families.
+With more types, it has the looser tolerance of other demand of one's own."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each knot may hold an atom, and between two knots the density is constant."""
+    """The distribution of a demand X, as four arrays with one entry for each knot.
+
+    A knot holds an atom of the size `at_least − above`, which may be 0. Between two knots the
+    density is constant, so the survival function is linear there.
+    """
 
     values: Floats
-    """The knots, in rising order. Those of bursty demand begin at 0."""
+    """The knots, in rising order. For bursty demand the first knot is 0."""
     at_least: Floats
-    """Prob(X ≥ value), which begins at 1."""
+    """Prob(X ≥ value) at each knot, which is 1 at the first."""
     above: Floats
-    """Prob(X > value), which ends at 0."""
+    """Prob(X > value) at each knot, which is 0 at the last."""
     error: Floats
     """An estimate of the area between this survival function and the true one, up to each value."""
 
     @classmethod
     def of_atoms(cls, values: Floats, weights: Floats) -> Self:
-        """From distinct values in rising order."""
+        """Make a discrete curve from distinct, rising values and their weights, of any sum."""
         tails = np.append(np.cumsum(weights[::-1])[::-1], 0)
         return cls(values, tails[:-1] / tails[0], tails[1:] / tails[0], np.zeros(len(values)))
 
     @cached_property
     def is_discrete(self) -> bool:
+        """Whether all probability lies on the knots, and none between them."""
         return bool((self.above[:-1] == self.at_least[1:]).all())
 
     @cached_property
     def digest(self) -> str:
-        """Equal only for equal curves."""
+        """A short hash of all four arrays, by which a result folder identifies the curve."""
         return hashlib.sha256(self._bytes()).hexdigest()[:16]
 
     def is_like(self, other: "Curve") -> bool:
-        """Whether the two are one distribution, which two machines may have rounded differently."""
+        """Return whether both curves describe one distribution, as two machines might tabulate it.
+
+        Discrete curves must agree up to rounding. Continuous ones may have different knots, so only
+        their ends and their interpolated survival functions are compared.
+        """
         if self.is_discrete or other.is_discrete:
             return len(self.values) == len(other.values) and bool(
-                np.allclose(self.values, other.values, 1e-13, 0)
-                and np.allclose(self.above, other.above, 0, 1e-13)
+                np.allclose(self.values, other.values, rtol=1e-13, atol=0)
+                and np.allclose(self.above, other.above, rtol=0, atol=1e-13)
             )
-        ends, other_ends = (each.values[[0, -1]] for each in (self, other))
+        has_same_ends = np.allclose(self.values[[0, -1]], other.values[[0, -1]], rtol=1e-12, atol=0)
         gaps = np.interp(self.values, other.values, other.above) - self.above
-        return np.allclose(ends, other_ends, 1e-12, 0) and bool(np.abs(gaps).max() < 2e-7)
+        return has_same_ends and bool(np.abs(gaps).max() < 2e-7)
 
     def from_zero(self) -> "Curve":
-        """The same distribution, with a knot at 0."""
+        """Return an equal curve whose first knot is 0, as bursty demand needs."""
         if self.values[0] == 0:
             return self
-        arrays = self.values, self.at_least, self.above, self.error
-        return Curve(*(np.append(*each) for each in zip((0, 1, 1, 0), arrays, strict=True)))
+        return Curve(
+            values=np.append(0, self.values),
+            at_least=np.append(1, self.at_least),
+            above=np.append(1, self.above),
+            error=np.append(0, self.error),
+        )
 
     def encode(self) -> str:
-        """The four arrays one after another as little-endian float64, in zlib and Base64."""
+        """Return the four arrays as text: joined as little-endian float64, in zlib and Base64."""
         return base64.b64encode(zlib.compress(self._bytes(), 1)).decode()
 
     @classmethod
     def decode(cls, text: str) -> Self:
-        return cls(*np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8").reshape(4, -1))
+        """Rebuild a curve from the text that `encode` made."""
+        numbers = np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8")
+        return cls(*numbers.reshape(4, -1))
 
     def _bytes(self) -> bytes:
         arrays = self.values, self.at_least, self.above, self.error
@@ -78,8 +98,12 @@ class Curve:
 
 
 Curves = dict[str, dict[str, Curve]]
-"""By a demand's name, and then by its use as `scheduled` or `bursty` demand."""
+"""The curves of a sweep, by each demand's name and then by its kind, `scheduled` or `bursty`."""
 
 
 def digests_of(curves: Curves) -> dict[str, dict[str, str]]:
-    return {name: {kind: each.digest for kind, each in own.items()} for name, own in curves.items()}
+    """Return the same nested mapping with each curve replaced by its digest."""
+    return {
+        name: {kind: curve.digest for kind, curve in by_kind.items()}
+        for name, by_kind in curves.items()
+    }

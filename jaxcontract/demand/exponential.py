@@ -15,12 +15,16 @@ _DEFAULTS = FAMILIES["scheduled"]["exponential"].defaults
 
 @pytree
 class Exponential(Scheduled):
-    """Scheduled demand: low + Exp(scale), conditioned on not exceeding high.
+    """Scheduled demand that is `low` plus an exponential variable, conditioned on ξ ≤ `high`.
+
+    The density is proportional to exp(−(ξ − low)/scale) between the bounds. Each argument is a
+    number or an array, and they broadcast together.
 
     Args:
-        scale: Positive.
-        low: At least 0, and by default 0.
-        high: Above `low`. By default low + 21·scale, which moves under `grad`.
+        scale: The mean of the exponential variable before it is cut off. It must be positive.
+        low: The lowest demand, which must be at least 0. The default is 0.
+        high: The highest demand, which must be above `low`. The default is low + 21·scale, and
+            derivatives then include the effect of `low` and `scale` on this bound.
 
     Example:
         >>> print(f"{jc.Exponential(scale=5).sf(5):.2f}")
@@ -39,11 +43,13 @@ class Exponential(Scheduled):
 
     def bounds(self) -> tuple[Array, Array]:
         low = jnp.zeros_like(self.scale) if self.low is None else self.low
-        return low, low + 21 * self.scale if self.high is None else self.high
+        high = low + 21 * self.scale if self.high is None else self.high
+        return low, high
 
     def canonical(self) -> TruncatedNormal:
-        # Ten billion standard deviations out, a normal tail is exponential to 1e-17.
-        mean, std = self.low - 1e20 * self.scale, 1e10 * self.scale
+        """Return a normal demand so far out in its tail that it is exponential to within 1e-17."""
+        mean = self.low - 1e20 * self.scale
+        std = 1e10 * self.scale
         return TruncatedNormal(mean=mean, std=std, low=self.low, high=self.high)
 
     def log_shape(self, x: Array) -> Array:
@@ -56,5 +62,6 @@ class Exponential(Scheduled):
         return depth * self.scale
 
     def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
-        steps = length / self.scale
-        return steps if direction < 0 else 0.0, -self.scale * jnp.expm1(-steps)
+        scaled_length = length / self.scale
+        exponent = scaled_length if direction < 0 else 0.0
+        return exponent, -self.scale * jnp.expm1(-scaled_length)

@@ -1,10 +1,12 @@
 """Demand of one's own: a few values, or any of SciPy's distributions. Imports no JAX.
 
-Such demand is data. It is one distribution for a whole batch of markets, and is never traced.
+Such demand reaches the solver as a `Curve`, which is a table of its survival function. It is one
+distribution for a whole batch of markets, and it is never traced, so it has no derivatives.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,57 +15,69 @@ from jaxcontract.demand.curve import CAPACITIES, Curve, Floats
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import quoted
 
-MOST_VALUES = CAPACITIES[-1] - 1
-_MOST_DEMAND = 1e100
+_MOST_VALUES = CAPACITIES[-1] - 1
+"""The most distinct values of a `Discrete`. One knot is kept free for a bursty demand of 0."""
+_LARGEST_NUMBER = 1e100
+"""The largest value or weight that a `Discrete` accepts."""
 
 
 class OwnDemand:
-    """What `tabulate` returns, and what a `Discrete` is.
+    """A distribution that the user brings, which can serve as scheduled or as bursty demand.
 
-    Scheduled and bursty demand treat their bounds differently, so it has a curve for each.
+    `tabulate` returns one, and `Discrete` is a subclass. The two kinds of demand treat their bounds
+    differently, so there is a curve for each kind, which is made when it is first needed.
+
+    Args:
+        name: The text by which the demand is shown.
+        make_curve: A function from the kind, `scheduled` or `bursty`, to that kind's curve.
     """
 
-    def __init__(self, name: str, make: Callable[[str], Curve]) -> None:
-        self._name, self._make = name, make
+    def __init__(self, name: str, make_curve: Callable[[str], Curve]) -> None:
+        self._name = name
+        self._make_curve = make_curve
         self._curves: dict[str, Curve] = {}
 
     @classmethod
     def of_curves(
         cls, name: str, curves: Mapping[str, Curve], source: "OwnDemand | None" = None
     ) -> "OwnDemand":
-        """From the curves that a sweep used. Any other must come from a `source`."""
-        demand = OwnDemand(name, _Absent(name) if source is None else source.curve)
+        """Make a demand from curves that exist already, such as those that a sweep has stored.
+
+        `curves` is keyed by the kind of demand. The curve of a kind that is missing there is taken
+        from `source`. Without a source, asking for that curve raises `InputError`.
+        """
+        make_curve = partial(_refuse_missing_curve, name) if source is None else source.curve
+        demand = OwnDemand(name, make_curve)
         demand._curves.update(curves)
         return demand
 
     def curve(self, kind: str) -> Curve:
-        """As `scheduled` or as `bursty` demand."""
+        """Return the curve that describes this distribution as `scheduled` or `bursty` demand."""
         if kind not in self._curves:
-            self._curves[kind] = self._make(kind)
+            self._curves[kind] = self._make_curve(kind)
         return self._curves[kind]
 
     def __repr__(self) -> str:
         return self._name
 
 
-class _Absent:
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __call__(self, kind: str) -> Curve:
-        raise InputError(
-            f"The results kept {self._name} only as the other demand. To use it as {kind} demand, "
-            "give its values or its distribution again."
-        )
+def _refuse_missing_curve(name: str, kind: str) -> NoReturn:
+    """Stand in for `make_curve` in a demand whose distribution is no longer at hand."""
+    raise InputError(
+        f"The results kept {name} only as the other demand. To use it as {kind} demand, "
+        "give its values or its distribution again."
+    )
 
 
 class Discrete(OwnDemand):
-    """Scheduled or bursty demand that takes one of some values.
+    """Scheduled or bursty demand that takes one of finitely many values.
 
     Args:
-        values: Finite and not negative, in any order, and at most 131,071 distinct ones. Repeats
-            add up, so a column of observations will do.
-        weights: How likely each value is. They are equal by default, and need not add up to 1.
+        values: The possible demands, in any order. They must be finite and not negative, and at
+            most 131,071 may be distinct. The weights of repeated values add up, so a column of
+            observations will do.
+        weights: How likely each value is. The weights are equal by default, and need not add up
+            to 1.
 
     Raises:
         InputError: There is no value, or a value or a weight is negative or not finite.
@@ -77,7 +91,7 @@ class Discrete(OwnDemand):
     values: Floats
     """The distinct values that have any weight, in rising order."""
     weights: Floats
-    """The probability of each of them."""
+    """The probability of each entry of `values`. These add up to 1."""
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
         given = _checked(values, "value")
@@ -89,33 +103,39 @@ class Discrete(OwnDemand):
             )
         if not masses.any():
             raise InputError("The weights of Discrete are all 0. Make at least one positive.")
+        # Adding 0.0 turns −0.0 into 0.0, so that equal demands have equal digests.
         self.values, places = np.unique(given[masses > 0] + 0.0, return_inverse=True)
-        if len(self.values) > MOST_VALUES:
+        if len(self.values) > _MOST_VALUES:
             raise InputError(
                 f"This demand has {len(self.values):,} distinct values, and the limit is "
-                f"{MOST_VALUES:,}. Round them, such as to five significant digits."
+                f"{_MOST_VALUES:,}. Round them, such as to five significant digits."
             )
         sums = np.bincount(places, masses[masses > 0]).astype(float)
-        self.weights, curve = sums / sums.sum(), Curve.of_atoms(self.values, sums)
+        self.weights = sums / sums.sum()
         self.values.flags.writeable = self.weights.flags.writeable = False
         name = f"Discrete({len(sums):,} values from {self.values[0]:g} to {self.values[-1]:g})"
-        super().__init__(name, _Absent(name))
+        super().__init__(name, partial(_refuse_missing_curve, name))
+        curve = Curve.of_atoms(self.values, sums)
         self._curves.update(scheduled=curve, bursty=curve.from_zero())
 
 
 def tabulate(distribution: Any, low: float | None = None, high: float | None = None) -> OwnDemand:
-    """Scheduled or bursty demand from any of SciPy's distributions, of the old or the new kind.
+    """Turn any of SciPy's distributions of one variable into a scheduled or bursty demand.
 
-    It becomes a table of the survival function at about 8,000 points, whose error is estimated and
-    counted in each row's. A discrete distribution becomes its values and their probabilities.
+    A continuous distribution becomes a table of its survival function at about 8,000 points. The
+    table's error is estimated, and counts towards the `error_estimate` of each result. A discrete
+    distribution becomes its values and their probabilities.
 
     Args:
-        distribution: With its parameters, such as `stats.gamma(14, scale=2)` or
-            `stats.Normal(mu=30, sigma=8)`. As bursty demand, whatever of it is below 0 counts as 0.
-        low: The demand is conditioned on being at least this. For scheduled demand the default is
-            the end of the support, or else the quantile at Φ(−4), but never less than 0.
-        high: The demand is conditioned on being at most this. For scheduled demand the default is
-            the end of the support, or else the quantile at Φ(4).
+        distribution: A distribution with its parameters, in either of SciPy's interfaces, such as
+            `stats.gamma(14, scale=2)` or `stats.Normal(mu=30, sigma=8)`. As bursty demand, its
+            negative values count as 0.
+        low: A lower bound on which the demand is conditioned. For scheduled demand the default is
+            the lower end of the support if that is finite, and otherwise the quantile at Φ(−4), but
+            never less than 0. Bursty demand has no bound by default.
+        high: An upper bound on which the demand is conditioned. For scheduled demand the default is
+            the upper end of the support if that is finite, and otherwise the quantile at Φ(4).
+            Bursty demand has no bound by default.
 
     Returns:
         A demand for a `Market`, or for the `demands` of a sweep.
@@ -130,6 +150,7 @@ def tabulate(distribution: Any, low: float | None = None, high: float | None = N
         >>> print(f"{jc.solve(market, policy='cutoff_contract').db_profit:.1f}")
         33.3
     """
+    # Imported here because it loads SciPy, which reading settings should not wait for.
     from jaxcontract.demand.tabulation import Tabulation
 
     tabulation = Tabulation(distribution, low, high)
@@ -137,13 +158,21 @@ def tabulate(distribution: Any, low: float | None = None, high: float | None = N
 
 
 def as_demand(demand: Any) -> Any:
-    """A bare distribution of SciPy's means `tabulate` of it. Anything else stays as it is."""
-    kinds = (demand if isinstance(demand, type) else type(demand)).__mro__
-    is_scipys = any(kind.__module__.startswith("scipy.stats") for kind in kinds)
-    return tabulate(demand) if is_scipys else demand
+    """Return `tabulate(demand)` for one of SciPy's distributions, and anything else unchanged.
+
+    A distribution is recognised by the modules of its classes, so SciPy need not be imported. A
+    bare class such as `stats.Normal` counts too, so that `tabulate` can say what it lacks.
+    """
+    demand_class = demand if isinstance(demand, type) else type(demand)
+    is_from_scipy = any(base.__module__.startswith("scipy.stats") for base in demand_class.__mro__)
+    return tabulate(demand) if is_from_scipy else demand
 
 
 def _checked(numbers: ArrayLike, noun: str) -> Floats:
+    """Return the values or weights of a `Discrete` as an array with one axis, or raise InputError.
+
+    `noun` is "value" or "weight", and names the numbers in messages.
+    """
     try:
         array = np.array(numbers, ndmin=1)
         if array.dtype.kind not in "fiuO":
@@ -156,12 +185,13 @@ def _checked(numbers: ArrayLike, noun: str) -> Floats:
     if array.ndim > 1 or not len(array):
         raise InputError(
             f"Discrete needs one list of {noun}s, with at least one in it, but these have "
-            f"the shape "
-            f"{array.shape}. For several distributions, give a sweep its demands=."
+            f"the shape {array.shape}. For several distributions, give a sweep its demands=."
         )
-    for place in np.flatnonzero(~((array >= 0) & (array <= _MOST_DEMAND))):
+    is_in_range = (array >= 0) & (array <= _LARGEST_NUMBER)
+    if not is_in_range.all():
+        place = np.flatnonzero(~is_in_range)[0]
         raise InputError(
             f"The {noun} at place {place} of Discrete is {array[place]:g}. Correct it or leave it "
-            f"out, since each must be from 0 to {_MOST_DEMAND:g}."
+            f"out, since each must be from 0 to {_LARGEST_NUMBER:g}."
         )
     return array

@@ -13,16 +13,19 @@ from jaxcontract.system.errors import InputError
 
 @pytree
 class Rayleigh(Bursty):
-    """Bursty demand from users who each ask `power·exp(−(1 + s/beta))·|h|²/noise`, h ~ CN(0, 1).
+    """Bursty demand from random users on Rayleigh fading channels, which falls as their price rises.
 
-    It depends on the price, so its distribution functions raise `InputError`. Use those of
-    `at_price`.
+    At the price s, each user asks for `power·exp(−(1 + s/beta))·|h|²/noise`, where the channel gain
+    h is a standard complex normal variable. Since the distribution depends on s, methods such as
+    `cdf` raise `InputError`. Call them on the result of `at_price(s)` instead.
+
+    Each argument is a number or an array, and they broadcast together.
 
     Args:
-        users: Their number, from 0.05 to 5·10⁵.
-        power: Positive, like the next two.
-        noise: The noise density.
-        beta: The rise in s at which demand falls by a factor of e.
+        users: The number of random users, from 0.05 to 5·10⁵. It need not be whole.
+        power: Each user's transmission power, which must be positive.
+        noise: The noise density of a channel, which must be positive.
+        beta: The rise in s over which demand falls by a factor of e. It must be positive.
 
     Example:
         >>> print(f"{jc.Rayleigh(users=15, power=10, noise=1, beta=1).at_price(0.8).scale:.2f}")
@@ -44,10 +47,14 @@ class Rayleigh(Bursty):
         return self.users - 1
 
     def at_price(self, s: Real) -> ChiSquare:
-        """The equal `ChiSquare` when random users pay s."""
+        """Return the demand when random users pay s, as a `ChiSquare`.
+
+        The result has `df = 2·users` and `scale = power·exp(−(1 + s/beta))/(2·noise)`.
+        """
         self, price = aligned(as_arrays((self, s)))
         scale = self.power * jnp.exp(-1 - price / self.beta) / (2 * self.noise)
         return ChiSquare(df=2 * self.users, scale=scale)
 
     def law(self) -> Law:
+        """Raise `InputError`, since this demand has no distribution until a price is given."""
         raise InputError("Rayleigh demand depends on the price. Use its .at_price(s) instead.")

@@ -1,4 +1,14 @@
-"""Scheduled demand: a log-concave density on [low, high], so that m = (1 − F)/f does not rise."""
+"""Scheduled demand ξ: what the solver asks of a family, and the functions that follow from that.
+
+ξ is a device's *type*. It has the cdf F and a log-concave density f on [low, high], so the Mills
+ratio m = (1 − F)/f does not rise.
+
+The bounds may lie many standard deviations from the mean, where f and F underflow and m overflows.
+So a family never gives f itself. It gives log f relative to the mode (`log_shape`), and
+probabilities relative to the density at one of their ends (`area`). The density is then
+
+    f(x) = exp(log_shape(x)) / total().
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,91 +17,126 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.demand.family import Demand, all_finite, elementwise
+from jaxcontract.demand.family import Demand, all_finite, distribution_function
 from jaxcontract.numerics.elementary import clamp, eps, fast_log, is_double, row_sum, tiny
 from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Field, Number
 from jaxcontract.numerics.quadrature import gauss_points
 
+_UP, _DOWN = 1, -1
+"""The two values of a `direction`: towards `high`, and towards `low`."""
+
 
 def depth(like: Array) -> int:
-    """Where a density has fallen by exp(−depth), the rest is far below the tolerance."""
+    """Return how far log f must drop from its mode for the rest of a tail to be negligible.
+
+    A probability of exp(−depth) is far below the tolerance of the floating type that `like` has.
+    """
     return 26 if is_double(like) else 15
 
 
 class Scheduled(Demand):
-    """A family defines the methods up to `area`, and the rest follows from them.
+    """The base class of the families of scheduled demand ξ, which is a device's type.
 
-    Methods without `@elementwise` serve the solver. They need valid fields with both bounds, and
-    points within those. Some take `total()` as an argument, so that it is worked out only once.
+    A family has the fields `low` and `high`, and defines `log_shape`, `score`, `reach` and `area`.
+    It overrides `mode` unless the density is highest at `low`, and `bounds` if a bound has a
+    default. All else follows from those.
+
+    `pdf`, `cdf`, `sf`, `quantile` and `isf` take any input. The other methods that evaluate the
+    distribution serve the solver, and assume valid fields, both bounds set, and points within the
+    bounds. Some take the value of `total()` as an argument, so that it is worked out only once.
     """
 
     low: Field[Any]
+    """The lowest demand, or None for the family's default."""
     high: Field[Any]
+    """The highest demand, or None for the family's default."""
 
     MARCHES: ClassVar[bool] = False
-    """Whether `canonical` gives a normal density, which the march needs."""
+    """Whether sweeps may try the march before the general solver. That requires `canonical` to
+    return a `TruncatedNormal`."""
 
     def bounds(self) -> tuple[Array, Array]:
-        """Low and high, with a default for each that is None."""
+        """Return `low` and `high`, with the family's default in the place of one that is None."""
         return self.low, self.high
 
     def mode(self) -> Array:
-        """Where the density is highest."""
+        """Return the demand within the bounds at which the density is highest."""
         return self.low
 
     def log_shape(self, x: Array) -> Array:
-        """log f(x) − log f(mode)."""
+        """Return log f(x) − log f(mode), the log of the density relative to its maximum."""
         raise NotImplementedError
 
     def score(self, x: Array) -> Array:
-        """The derivative of log f."""
+        """Return f′(x)/f(x), the derivative of the log density."""
         raise NotImplementedError
 
     def reach(self, depth: Number) -> Array:
-        """The distance from the mode at which `log_shape` has fallen to −depth."""
+        """Return a distance from the mode beyond which `log_shape` is at most −depth."""
         raise NotImplementedError
 
     def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
-        """The probability between x and `end` over f(x), as exp(exponent)·factor.
+        """Return the probability between x and `end`, divided by the density f(x).
 
-        `end` lies `length` away, upwards for `direction` 1 and downwards for −1.
+        Args:
+            x: The point at which the interval starts.
+            end: The point at which the interval ends.
+            length: The distance from x to `end`, which may be more exact than their difference.
+            direction: 1 if `end` lies above x, and −1 if it lies below.
+
+        Returns:
+            An exponent and a factor. The ratio is exp(exponent)·factor, which may overflow.
         """
         raise NotImplementedError
 
     def canonical(self) -> "Scheduled":
-        """An equal demand, to the last digit, of a family whose compiled code a sweep can share."""
+        """Return a demand that is equal to the last digit, in the family that sweeps solve it as.
+
+        Families that turn into the same one share its compiled code.
+        """
         return self
 
     def bounded(self) -> Self:
+        """Return a copy in which both bounds are set, to their defaults if they were None."""
         low, high = self.bounds()
         return replace(self, low=low, high=high)  # type: ignore[type-var]
 
     def is_valid(self) -> Array:
+        """Return where all fields are finite and in range, with 0 ≤ low < high."""
         low, high = self.bounds()
         return all_finite((self, low, high)) & (low >= 0) & (low < high) & self.is_in_range()
 
     def mills(self, x: Array) -> tuple[Number, Array]:
-        """m as exp(exponent)·factor, since it can overflow.
+        """Return the Mills ratio m(x) = (1 − F(x))/f(x), as an exponent and a factor.
 
-        The top type counts as a hair below `high`, which keeps derivatives finite.
+        m is exp(exponent)·factor, which overflows far below the mode. Every x counts as a hair
+        further from `high` than it is, so that log m and its derivatives are finite at `high`.
         """
-        size = lax.stop_gradient(jnp.minimum(self.reach(1), self.high))
-        exponent, factor = self.area(x, self.high, self.high - x + eps(x) ** 2 * size + tiny(x), 1)
+        scale = lax.stop_gradient(jnp.minimum(self.reach(1), self.high))
+        length = self.high - x + eps(x) ** 2 * scale + tiny(x)
+        exponent, factor = self.area(x, self.high, length, _UP)
         return exponent, once(factor)
 
     def log_mills(self, x: Array) -> Array:
+        """Return log m(x), the log of the Mills ratio (1 − F(x))/f(x)."""
         exponent, factor = self.mills(x)
         return exponent + fast_log(factor)
 
     def total(self) -> Array:
-        """The integral of exp(log_shape), which is 1/f(mode)."""
+        """Return the integral of exp(log_shape) between the bounds, which is 1/f(mode)."""
         mode = self.mode()
-        return self._mass(mode, self.low, -1) + self._mass(mode, self.high, 1)
+        below = self._relative_mass(mode, self.low, _DOWN)
+        above = self._relative_mass(mode, self.high, _UP)
+        return below + above
 
     def bulk(self, extra_depth: Number = 0) -> tuple[Array, Array]:
-        """The range beyond which lies a negligible probability."""
+        """Return the ends of the range of types outside which the probability is negligible.
+
+        The range lies within the bounds. `extra_depth` widens it, until the density at its ends is
+        smaller by a further factor of exp(−extra_depth).
+        """
         mode = self.mode()
         reach = self.reach(depth(mode) + extra_depth)
         return clamp(mode - reach, self.low, self.high), clamp(mode + reach, self.low, self.high)
@@ -99,92 +144,117 @@ class Scheduled(Demand):
     def expect(
         self, function: Callable[[Array], Number], start: Array, end: Array, total: Array
     ) -> Array:
-        """The integral of f times a smooth function, between two columns within the bulk."""
+        """Integrate f(ξ)·function(ξ) from `start` to `end`, by one Gauss–Legendre rule.
+
+        The function must be smooth, and both limits must lie within the bulk. The limits, the
+        fields and the result have the shape (rows, 1).
+        """
         points, weights = gauss_points(start, end)
         return row_sum(weights * jnp.exp(self.log_shape(points)) * function(points)) / total
 
     def excess(self, x: Array, total: Array) -> Array:
-        """E max(ξ − x, 0), for a column of x."""
+        """Return E max(ξ − x, 0), the mean demand beyond x, for any x of shape (rows, 1)."""
         low, high = self.bulk()
         return self.expect(lambda xi: xi - x, clamp(x, low, high), high, total)
 
     def total_and_mean(self) -> tuple[Array, Array]:
-        """`total()` and E ξ, for fields that are columns. Quadrature compiles faster."""
+        """Return `total()` and E ξ, for fields of shape (rows, 1).
+
+        Both come from one quadrature over the bulk, which compiles faster than `total` does.
+        """
         points, weights = gauss_points(*self.bulk())
-        mode, masses = self.mode(), weights * jnp.exp(self.log_shape(points))
+        mode = self.mode()
+        masses = weights * jnp.exp(self.log_shape(points))
         total = row_sum(masses)
         return total, mode + row_sum(masses * (points - mode)) / total
 
     def log_tail(self, x: Array, direction: int, total: Array) -> Array:
-        """The log of the probability above x (direction 1) or below it (−1)."""
-        log_shape, mass = self._tail(x, direction)
+        """Return the log of the probability above x (direction 1) or below x (direction −1)."""
+        log_shape, mass = self._tail_factors(x, direction)
         return log_shape + jnp.log(mass / total)
 
     def tail(self, x: Array, direction: int, total: Array) -> Array:
-        log_shape, mass = self._tail(x, direction)
+        """Return the probability above x (direction 1) or below x (direction −1)."""
+        log_shape, mass = self._tail_factors(x, direction)
         return jnp.exp(log_shape) * (mass / total)
 
-    @elementwise
+    @distribution_function
     def pdf(self, x: Array) -> Array:
-        """The density at x."""
+        """Return the density f(x), which is 0 outside the bounds."""
         self = self.bounded()
         inside = clamp(x, self.low, self.high)
         return jnp.where(x == inside, jnp.exp(self.log_shape(inside)) / self.total(), 0)
 
-    @elementwise
+    @distribution_function
     def cdf(self, x: Array) -> Array:
-        """Prob(ξ ≤ x)."""
-        return self.bounded()._probability(x, -1)
+        """Return F(x), the probability that scheduled demand is at most x."""
+        return self.bounded()._tail_at_any(x, _DOWN)
 
-    @elementwise
+    @distribution_function
     def sf(self, x: Array) -> Array:
-        """1 − cdf, with all its digits."""
-        return self.bounded()._probability(x, 1)
+        """Return 1 − F(x), the probability that demand exceeds x, accurate even if it is tiny."""
+        return self.bounded()._tail_at_any(x, _UP)
 
-    def _mass(self, x: Array, end: Array, direction: int) -> Array:
+    def _relative_mass(self, x: Array, end: Array, direction: int) -> Array:
+        """Return the probability between x and `end`, divided by f(x), as a single number."""
         exponent, factor = self.area(x, end, direction * (end - x), direction)
         return jnp.exp(exponent) * factor
 
-    def _tail(self, x: Array, direction: int) -> tuple[Array, Array]:
-        # Measured from the densest point of the tail, so that nothing overflows.
-        mode, end = self.mode(), self.high if direction > 0 else self.low
+    def _tail_factors(self, x: Array, direction: int) -> tuple[Array, Array]:
+        """Return `log_shape` at the densest point of a tail, and the tail's mass over f there.
+
+        Measured from its densest point, no part of the tail can overflow.
+        """
+        mode = self.mode()
+        end = self.high if direction == _UP else self.low
         peak = jnp.where(direction * (x - mode) >= 0, x, mode)
-        mass = self._mass(peak, end, direction) + self._mass(peak, x, -direction)
+        mass = self._relative_mass(peak, end, direction) + self._relative_mass(peak, x, -direction)
         return self.log_shape(peak), mass
 
-    def _probability(self, x: Array, direction: int) -> Array:
+    def _tail_at_any(self, x: Array, direction: int) -> Array:
+        """Return the probability above or below an x that may lie outside the bounds."""
         inside = clamp(x, self.low, self.high)
         tail = clamp(self.tail(inside, direction, self.total()), 0, 1)
-        # Exactly 1 from the far bound on, but with the density as its slope on that bound.
-        is_whole = inside == (self.low if direction > 0 else self.high)
+        # The whole range has exactly the probability 1, and on its bound the tail keeps its slope.
+        is_whole = inside == (self.low if direction == _UP else self.high)
         return jnp.where(is_whole, 1 + (tail - lax.stop_gradient(tail)), tail)
 
     def _inverse(self, below: Array, above: Array) -> Array:
-        self, is_upper = self.bounded(), above < below
+        """Find the demand with these probabilities below and above it, from the smaller tail."""
+        self = self.bounded()
+        is_upper = above < below
         tail = jnp.where(is_upper, above, below)
-        end, total = jnp.where(is_upper, self.high, self.low), self.total()
-        # Close to a bound the density is nearly constant. Elsewhere Newton steps converge from
-        # any start, since the log of a tail is concave.
-        distance = tail * total * jnp.exp(-self.log_shape(end))
-        is_close = distance * jnp.abs(self.score(end)) < 1
+        bound = jnp.where(is_upper, self.high, self.low)
+        total = self.total()
+
+        # Close to the tail's bound the density is nearly constant, which gives a good start.
+        distance = tail * total * jnp.exp(-self.log_shape(bound))
+        is_close = distance * jnp.abs(self.score(bound)) < 1
         is_close &= distance < self.reach(1)
-        near = clamp(end + jnp.where(is_upper, -distance, distance), self.low, self.high)
-        is_end = (tail <= 0) | (near == end)
-        middle = sum(self.bulk(-12)) / 2
-        params = self, total, is_upper, jnp.where(is_end, 0.5, tail)
-        start = jnp.where(is_close & ~is_end, near, middle)
-        root = find_root(_tail_equation, params, start=start, lower=self.low, upper=self.high)
-        return jnp.where(is_end, end, root.x)
+        near_bound = clamp(bound + jnp.where(is_upper, -distance, distance), self.low, self.high)
+        is_at_bound = (tail <= 0) | (near_bound == bound)
+        # Elsewhere any start will do, since the log of a tail is concave.
+        core_low, core_high = self.bulk(extra_depth=-12)
+        start = jnp.where(is_close & ~is_at_bound, near_bound, (core_low + core_high) / 2)
+
+        params = self, total, is_upper, jnp.where(is_at_bound, 0.5, tail)
+        root = find_root(_quantile_equation, params, start=start, lower=self.low, upper=self.high)
+        return jnp.where(is_at_bound, bound, root.x)
 
 
-def _tail_equation(params: tuple[Scheduled, Array, Array, Array], x: Array) -> Local:
-    scheduled, total, is_upper, tail = params
-    above, below = (scheduled.log_tail(x, side, total) for side in (1, -1))
-    log_tail = jnp.where(is_upper, above, below)
+def _quantile_equation(params: tuple[Scheduled, Array, Array, Array], x: Array) -> Local:
+    """Evaluate ±log(T(x)/target), where T is the upper or the lower tail of scheduled demand.
+
+    The sign makes the value rise with x, so its slope is f/T for either tail.
+    """
+    scheduled, total, is_upper, target = params
+    log_tail = jnp.where(
+        is_upper, scheduled.log_tail(x, _UP, total), scheduled.log_tail(x, _DOWN, total)
+    )
     sign = jnp.where(is_upper, -1, 1)
     slope = jnp.exp(scheduled.log_shape(x) - log_tail) / total
     return Local(
-        value=sign * (log_tail - jnp.log(tail)),
+        value=sign * (log_tail - jnp.log(target)),
         slope=slope,
         outputs=lambda step: None,
         curvature=scheduled.score(x) - sign * slope,

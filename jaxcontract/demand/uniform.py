@@ -12,11 +12,13 @@ from jaxcontract.numerics.pytree import Field, Number, Real, pytree
 
 @pytree
 class Uniform(Scheduled):
-    """Scheduled demand: uniform on [low, high].
+    """Scheduled demand that is uniform on [low, high].
+
+    Each argument is a number or an array, and they broadcast together.
 
     Args:
-        low: At least 0.
-        high: Above `low`.
+        low: The lowest demand, which must be at least 0.
+        high: The highest demand, which must be above `low`.
 
     Example:
         >>> print(f"{jc.Uniform(low=10, high=50).cdf(20):.2f}")
@@ -33,7 +35,7 @@ class Uniform(Scheduled):
         return self.low < self.high
 
     def canonical(self) -> TruncatedNormal:
-        # Over a billionth of a standard deviation, a normal density is flat to 1e-18.
+        """Return a normal demand so wide that its density is flat to within 1e-18."""
         return TruncatedNormal(
             mean=self.low, std=1e9 * (self.high - self.low), low=self.low, high=self.high
         )
@@ -45,6 +47,7 @@ class Uniform(Scheduled):
         return jnp.zeros_like(x)
 
     def reach(self, depth: Number) -> Array:
+        """Return a distance that lies well beyond the bounds, since the density never falls."""
         return 2 * (self.high - self.low)
 
     def area(self, x: Array, end: Array, length: Array, direction: int) -> tuple[Number, Array]:
