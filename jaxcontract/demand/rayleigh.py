@@ -13,7 +13,7 @@ from jaxcontract.system.errors import InputError
 
 @pytree
 class Rayleigh(Bursty):
-    """Bursty demand from random users on Rayleigh fading channels, which falls as their price rises.
+    """Bursty demand from random users on Rayleigh fading channels, which falls as the price rises.
 
     At the price s, each user asks for `power·exp(−(1 + s/beta))·|h|²/noise`, where the channel gain
     h is a standard complex normal variable. Since the distribution depends on s, methods such as

@@ -18,10 +18,9 @@ from numpy.typing import ArrayLike, NDArray
 from jaxcontract.lists.policy import BestList
 from jaxcontract.model.march.menu import LEAST_CELLS
 from jaxcontract.model.march.policy import March
-from jaxcontract.model.policies.exponential import ExponentialScreening
 from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Rule
-from jaxcontract.model.policies.screening import Screening
+from jaxcontract.model.policies.screening import ExponentialScreening, Screening
 from jaxcontract.model.solve import ATTEMPTS
 
 _PROFIT_CELLS = 22, 56, 160

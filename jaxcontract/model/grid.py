@@ -1,4 +1,4 @@
-"""The types at which a menu is given. Imports no JAX."""
+"""The evenly spaced types at which a menu is reported. Imports no JAX."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, TypeVar
@@ -15,38 +15,45 @@ if TYPE_CHECKING:
 Values = TypeVar("Values", np.ndarray, "Array")
 
 _TYPES_AT_ONCE = 2**16
+"""About how many types `types_of_menus` writes in one matrix product."""
 
 
 def even_types(low: Values, high: Values, count: int) -> Values:
-    """From two columns of bounds to a row of types for each, which ends exactly on both."""
+    """Return `count` evenly spaced types for each row, which end exactly on both bounds.
+
+    The bounds have the shape (rows, 1), and are arrays of either NumPy or JAX.
+    """
     shares = np.linspace(0, 1, count, dtype=low.dtype)[None]
-    types = (high - low) * shares
-    types += low
-    if not isinstance(types, np.ndarray):
-        return types.__array_namespace__().where(shares == 1, high, types)
-    types[:, -1:] = high  # in place, since menus are most of a sweep's memory
-    return types
+    types = (high - low) * shares + low
+    return types.__array_namespace__().where(shares == 1, high, types)
 
 
 def types_of_menus(low: np.ndarray, high: np.ndarray, reservation: np.ndarray) -> np.ndarray:
-    """`even_types` for many solved menus, from each row's bounds. A row without a menu is NaN."""
+    """Return the even types of many solved menus, with NaN in each row that has no menu.
+
+    The bounds have the shape (rows,), and the result has the shape and precision of `reservation`.
+    This is a faster `even_types` for arrays so large that writing them takes most of the time.
+    """
     rows, count = reservation.shape
-    xi, size = aligned_empty((rows, count), reservation.dtype), max(_TYPES_AT_ONCE // count, 1)
+    xi = aligned_empty((rows, count), reservation.dtype)
+    block_rows = max(_TYPES_AT_ONCE // count, 1)
     has_menu = ~np.isnan(reservation[:, -1])
     low, high = np.where(has_menu, low, np.nan), np.where(has_menu, high, np.nan)
+    # As a matrix product, low + (high − low)·share takes one pass and no temporary array.
     with np.errstate(all="ignore"):
-        ends = np.column_stack([low, high - low, high]).astype(xi.dtype)
-    shares = np.vstack([np.ones(count), np.linspace(0, 1, count)]).astype(xi.dtype)
+        low_span_high = np.column_stack([low, high - low, high]).astype(xi.dtype)
+    ones_and_shares = np.vstack([np.ones(count), np.linspace(0, 1, count)]).astype(xi.dtype)
 
     def fill(starts: np.ndarray) -> None:
-        for at in (slice(start, start + size) for start in starts):
+        for start in starts:
+            block = slice(start, start + block_rows)
             with np.errstate(all="ignore"):
-                np.matmul(ends[at, :2], shares, out=xi[at])  # one pass, and no temporary
-            xi[at, -1] = ends[at, 2]
+                np.matmul(low_span_high[block, :2], ones_and_shares, out=xi[block])
+            xi[block, -1] = low_span_high[block, 2]
 
-    # One core cannot write as fast as memory can take it, so all cores get a share.
-    starts = np.arange(0, rows, size)
-    shares_of_cores = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
+    # One core cannot write as fast as memory can take it, so all cores get some blocks.
+    starts = np.arange(0, rows, block_rows)
+    starts_by_core = np.array_split(starts, max(min(usable_cores(), len(starts)), 1))
     with ThreadPoolExecutor(usable_cores()) as pool:
-        share(pool, fill, shares_of_cores)
+        share(pool, fill, starts_by_core)
     return xi

@@ -1,4 +1,12 @@
-"""The general solver for a batch of markets, in pure JAX and with derivatives."""
+"""The general solver for a batch of markets, in pure JAX and with derivatives.
+
+The functions build on each other:
+
+- `apply_rule` applies a policy's rule to valid markets, and judges the outcome by the tolerances.
+  Sweeps call it directly, with the march as one more rule.
+- `answer` takes any markets along one axis, and gives NaN and a status to the invalid ones.
+- `solve_batch` and `items_in_rows` add derivatives. They serve traced calls of `solve` and `item`.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,37 +32,45 @@ from jaxcontract.numerics.rowwise import rowwise
 from jaxcontract.numerics.undefined import nan_unless
 
 Answers = dict[str, Array]
+"""The fields of a result by name, such as `db_profit` and `status`."""
 Shape = tuple[int, ...]
 
 ATTEMPTS = 64
-"""The most panels that an integral may try."""
+"""The most panels that an integral may try when the solver makes its full effort."""
 _LEAST_POINTS = 32
+"""The shortest length to which `to_rows` pads a row of types."""
 _CPU_CHUNK_POINTS = 512 * DEFAULT_TYPES
 """A CPU solves a large batch in chunks of about this many types, as a sweep does."""
 
 
 def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
-    """The fields of a solution, for a market with one axis.
+    """Return the fields of a `Solution` for a market with one axis. Invalid rows get NaN.
 
-    `types` is a number of even types, each row's own types, or None for no menu.
+    `types` is a number of even types, an array of each row's own types, or None for no menu.
     """
     market, status = market.prepared()
     answers = apply_rule(Problem.of(together(columns(market))), rule, types, effort)
     is_valid, verdict = status == Status.OK, answers.pop("status")
-    return {
-        **{name: jnp.where(is_valid, values.T, jnp.nan).T for name, values in answers.items()},
-        "status": jnp.where(is_valid, verdict, status),
-    }
+    # Transposed, a menu has its rows on the last axis, where `is_valid` broadcasts against them.
+    answers = {name: jnp.where(is_valid, values.T, jnp.nan).T for name, values in answers.items()}
+    return answers | {"status": jnp.where(is_valid, verdict, status)}
 
 
 def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
-    """`answer` for valid markets. All solving passes through here, and is judged here."""
+    """Return the fields of a `Solution` for valid markets, with a status that judges the errors.
+
+    `types` is a number of even types, an array of each row's own types, or None for no menu. A row
+    is `ok` if its profit is finite and its estimated errors are within the tolerances. Otherwise it
+    is `not_converged` if the estimate is NaN, as after a root that was not found, or `inaccurate`.
+    """
     market, scheduled = problem.market, problem.market.scheduled
     if isinstance(types, int):
         xi = even_types(scheduled.low, scheduled.high, types)
     elif types is not None:
-        miss = lax.stop_gradient(types - jnp.clip(types, scheduled.low, scheduled.high))
-        xi = jnp.where(jnp.abs(miss) <= _bounds_slack(scheduled.high), types - miss, scheduled.high)
+        # A type within rounding of a bound moves onto it. Any other outside becomes the highest.
+        excess = lax.stop_gradient(types - jnp.clip(types, scheduled.low, scheduled.high))
+        is_inside = jnp.abs(excess) <= _bounds_slack(scheduled.high)
+        xi = jnp.where(is_inside, types - excess, scheduled.high)
     else:
         xi = None
     outcome = rule.apply(problem, xi, effort)
@@ -82,24 +98,27 @@ def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: 
 
 
 def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
-    """`answer` for each row's own types, in a form that has derivatives."""
+    """Return what `answer` does for the types `xi` of shape (rows, points), with derivatives.
+
+    The types may lie anywhere and in any order, so the fees always come from adaptive panels.
+    """
 
     def solve_rows(given: tuple[tuple[Market, Array], Rule], is_cpu: bool) -> Answers:
         (market, xi), rule = given
-        return answer(market, rule, xi, Effort(ATTEMPTS, True, is_cpu))
+        return answer(market, rule, xi, Effort(ATTEMPTS, refines_fees=True, is_cpu=is_cpu))
 
-    return _by_platform(solve_rows, (rows, xi), rule, xi.shape[1])
+    return _solve_rowwise(solve_rows, (rows, xi), rule, xi.shape[1])
 
 
 @partial(jax.jit, static_argnames="types")
 def solve_batch(market: Market, rule: Rule, types: int | None) -> Answers:
-    """The fields of a solution, in the market's shape. With no `types` there is no menu."""
+    """Return the fields of a `Solution` in the market's shape, with no menu if `types` is None."""
 
     def solve_rows(given: tuple[Market, Rule], is_cpu: bool) -> Answers:
-        return answer(*given, types, Effort(ATTEMPTS, False, is_cpu))
+        return answer(*given, types, Effort(ATTEMPTS, refines_fees=False, is_cpu=is_cpu))
 
     rows, shape = market.rows(), market.shape
-    answers = _by_platform(solve_rows, rows, rule, types or 0)
+    answers = _solve_rowwise(solve_rows, rows, rule, types or 0)
     status = answers.pop("status")
     answers = nan_unless(_is_valid(rows), answers, rows) | {"status": status}
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
@@ -107,33 +126,35 @@ def solve_batch(market: Market, rule: Rule, types: int | None) -> Answers:
 
 @partial(jax.jit, static_argnames=("shape", "order"))
 def to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Market, Array]:
-    """A row for each market, with all its types. `order` puts the market's own axes first.
+    """Return the markets along one axis, and a row with all the types that each is asked about.
 
-    Types are padded to one of a few lengths, since each length is compiled anew.
+    `shape` is the shape to which the market and `xi` broadcast, and `order` is the permutation of
+    its axes that puts the market's own axes first. The rows of types are padded to a power of two,
+    since each length is compiled anew.
     """
     market, xi = aligned((market, xi))
     rows = math.prod(market.shape)
     points = math.prod(shape) // max(rows, 1)
     types = jnp.broadcast_to(xi, shape).transpose(order).reshape(rows, points)
-    padded = max(_LEAST_POINTS, 1 << (points - 1).bit_length())
+    padded = max(_LEAST_POINTS, 2 ** (points - 1).bit_length())
     return market.rows(), jnp.pad(types, ((0, 0), (0, padded - points)))
 
 
 @jax.jit
 def items_in_rows(rows: Market, types: Array, rule: Rule) -> Item:
-    """The items of each row's types."""
+    """Return the item of each type in each market, for the two arrays that `to_rows` makes."""
     answers = answer_at(rows, rule, types)
     status, high = answers["status"][:, None], rows.prepared()[0].scheduled.high[:, None]
     # The solver has moved each type that is beyond the bounds to the highest.
     is_inside = jnp.abs(types - answers["xi"]) <= 2 * _bounds_slack(high)
-    is_kept = is_inside | (status == Status.INVALID_PRICES)
+    keeps_status = is_inside | (status == Status.INVALID_PRICES)
     found = {name: answers[name] for name in MENUS}
     found = nan_unless(_is_valid(rows)[:, None] & is_inside, found, (columns(rows), types))
-    return Item(**found, status=jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND)))
+    return Item(**found, status=jnp.where(keeps_status, status, np.int8(Status.INVALID_DEMAND)))
 
 
 def _bounds_slack(high: Array) -> Array:
-    """How far a type may lie beyond a bound and still count as on it.
+    """Return how far a type may lie beyond a bound and still count as on it.
 
     A default bound may have rounded differently in the program, or precision, that made the types.
     """
@@ -141,33 +162,43 @@ def _bounds_slack(high: Array) -> Array:
 
 
 def _is_valid(rows: Market) -> Array:
-    """A solution's status says so too, but only after every answer, wanted or not."""
+    """Return where the markets are valid.
+
+    A solution's status tells that too, but it depends on the errors of the menu. Using it would
+    keep the compiler from dropping a menu that the caller does not want.
+    """
     return validity(rows) == Status.OK
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))
 def from_rows(found: Item, shape: Shape, order: Shape) -> Item:
-    """The items in the shape from which `to_rows` took their types."""
-    points, moved = math.prod(shape) // max(len(found.fee), 1), [shape[axis] for axis in order]
+    """Undo `to_rows` for the items that were found: drop the padding, and restore `shape`."""
+    points = math.prod(shape) // max(len(found.fee), 1)
+    permuted = [shape[axis] for axis in order]
     return jax.tree.map(
-        lambda leaf: leaf[:, :points].reshape(moved).transpose(np.argsort(order)), found
+        lambda leaf: leaf[:, :points].reshape(permuted).transpose(np.argsort(order)), found
     )
 
 
-def _by_platform(
-    function: Callable[[PyTree, bool], Answers], rows: PyTree, rule: Rule, points: int
+def _solve_rowwise(
+    solve_rows: Callable[[PyTree, bool], Answers], rows: PyTree, rule: Rule, points: int
 ) -> Answers:
-    most = max(1, _CPU_CHUNK_POINTS // max(points, DEFAULT_TYPES))
+    """Call `solve_rows((rows, rule), is_cpu)` so that it has derivatives and can be vmapped.
+
+    On a CPU, a large batch is solved in chunks, whose size depends on the `points` in each row.
+    """
+    chunk_rows = max(1, _CPU_CHUNK_POINTS // max(points, DEFAULT_TYPES))
 
     @rowwise
     def in_chunks(given: tuple[PyTree, Rule]) -> Answers:
-        if len(jax.tree.leaves(given)[0]) <= most:
-            return function(given, False)
+        if len(jax.tree.leaves(given)[0]) <= chunk_rows:
+            return solve_rows(given, False)
         return lax.platform_dependent(
             given,
-            cpu=lambda given: map_blocks(lambda block: function(block, True), given, most),
-            default=lambda given: function(given, False),
+            cpu=lambda given: map_blocks(lambda block: solve_rows(block, True), given, chunk_rows),
+            default=lambda given: solve_rows(given, False),
         )
 
+    # `rowwise` needs every argument to have rows, so each of the rule's flags becomes a column.
     count = len(jax.tree.leaves(rows)[0])
     return in_chunks((rows, jax.tree.map(lambda flag: jnp.full((count, 1), flag), rule)))

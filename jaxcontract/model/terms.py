@@ -4,14 +4,17 @@ from enum import IntEnum
 from typing import NamedTuple
 
 PRICES = {"r": 1.0, "s": 0.8, "w": 0.5, "c": 0.2, "min_profit": 0.0}
-"""Each price with its default."""
+"""The default of each price, and of the least profit that a device accepts."""
 
-# The first of each is the default.
 RISKS = ("db", "wsd")
+"""The parties that may pay for capacity that goes unused. The first is the default."""
 POLICIES = ("contract", "cutoff_contract", "centralized", "symmetric", "no_sharing")
+"""The policies that `solve` takes. The first is the default."""
 
-FINITE_MENU, ITEMS = "finite_menu", "items"
-"""A further policy of sweeps, and the parameter that only such sweeps have."""
+FINITE_MENU = "finite_menu"
+"""A further policy that only sweeps take, which finds the best price list."""
+ITEMS = "items"
+"""The parameter of a sweep that says how many items a price list may have."""
 
 CONTRACTS = ("contract", "cutoff_contract")
 """The policies under which a device chooses its item."""
@@ -19,10 +22,14 @@ ASSIGNING_POLICIES = tuple(each for each in POLICIES if each not in CONTRACTS)
 """The policies under which a device is given its reservation."""
 
 POOLING_RULES = ("published", "cash")
+"""The rules by which a database may pool several devices' reservations: the paper's, and ours."""
 
 DEFAULT_TYPES = 257
+"""The number of types at which a menu is reported, unless the user chooses another."""
 MOST_TYPES = 2**20 + 1
+"""The most types at which a menu can be reported."""
 MOST_ITEMS = 32
+"""The most items that a search for a price list may be asked for."""
 SEARCH_TOLERANCE = 1e-3
 """The share of the best profit by which a price list may fall short."""
 
@@ -31,21 +38,23 @@ SIMULATION_SIZES = {
     "accesses": (8, 1, 1000),
     "devices": (1, 1, 10_000),
 }
-"""Each size's default, least and most."""
+"""The default, the least and the greatest value of each argument that sizes a simulation."""
 
 PROFITS = ("db_profit", "wsd_profit", "network_profit")
+"""The names of the expected profits of the database, of the device, and of both together."""
 OUTPUTS = (*PROFITS, "mean_reservation", "cutoff", "error_estimate")
-"""The numeric results of each row. `status` follows them."""
+"""The names of the results that are one real number for each market."""
 MENUS = ("reservation", "fee")
-"""The results of each type."""
+"""The names of the results that have a number for each type."""
 BY_ITEM = (*MENUS, "lowest_type", "highest_type", "share")
-"""What is known of each item of a price list."""
+"""The names of the results that have a number for each item of a price list."""
 ITEM_COLUMNS = {name: f"item_{name}" if name in MENUS else name for name in BY_ITEM}
-"""Their names among a solver's answers, where those of a type's own item stand too."""
+"""The key under which a solver returns each result of `BY_ITEM`. An item's reservation and fee get
+a prefix, because the plain names are taken by the reservation and fee of each type."""
 
 
 class Status(IntEnum):
-    """How a row ended. Arrays hold these codes, and tables the name in lower case.
+    """How the solving of a row ended. Arrays hold the codes, and tables the names in lower case.
 
     Example:
         >>> print(jc.Status(1), jc.Status["ok"] == 0)
@@ -53,10 +62,17 @@ class Status(IntEnum):
     """
 
     OK = 0
+    """The estimated errors are within the tolerances."""
     INVALID_PRICES = 1
+    """The prices are not finite, or not in the order r ≥ s > w > c > 0. The answers are NaN."""
     INVALID_DEMAND = 2
+    """A parameter of demand is not finite, or outside its family's range. The answers are NaN."""
     NOT_CONVERGED = 3
+    """The solver found no root, as when a number overflows. The answers must not be used."""
     INACCURATE = 4
+    """The estimated errors exceed the tolerances. The answers are from the solver's last attempt,
+    and may be infinite or NaN if they overflow. All are NaN if a sweep in float32 cannot hold the
+    market, because rounding makes it invalid."""
 
     # The spellings that results use.
     ok = OK
@@ -91,14 +107,15 @@ ADVICE = {
 
 
 class Tolerance(NamedTuple):
-    """What `ok` promises, with K° the centralized reservation of the highest type."""
+    """The largest errors that a row with the status `ok` may have."""
 
     reservation: float
-    """As a share of K°."""
+    """The error of a reservation, as a share of K°, the highest type's centralized reservation."""
     money: float
-    """For fees and profits, as a share of r·K°."""
+    """The error of a fee or a profit, as a share of r·K°."""
 
 
 TOLERANCES = {"float64": Tolerance(1e-8, 1e-7), "float32": Tolerance(1e-4, 1e-4)}
+"""The tolerances of each precision."""
 OWN_TOLERANCE = 1e-4
-"""For the profits under demand of one's own, as a share of r·K°."""
+"""The largest error of an `ok` row's profits under demand of one's own, as a share of r·K°."""

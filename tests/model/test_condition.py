@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxcontract.demand.chi_square import ChiSquare
-from jaxcontract.model.policies.margins import Type, _condition, _Terms
+from jaxcontract.model.policies.margins import Types, _Condition, _margin_equation
 
-S, C, B, DF, UNIT = 0.8, 0.2, 0.3, 7.0, 4.0
+S, C, B, DF, REFERENCE = 0.8, 0.2, 0.3, 7.0, 4.0
 
 
 def sides(u, mills):
@@ -23,8 +23,8 @@ def sides(u, mills):
 @jax.jit
 def condition(u, mills):
     law = ChiSquare(df=jnp.full_like(u, DF), scale=jnp.ones_like(u)).law()
-    terms = _Terms(law, C / S, 1 - C / S, B / S, B / S / UNIT, jnp.log(UNIT), 0.0)
-    local = _condition((terms, Type(u, 0.0, mills, u)), u, in_full=False)
+    constants = _Condition(law, C / S, 1 - C / S, B / S, B / S / REFERENCE, jnp.log(REFERENCE), 0.0)
+    local = _margin_equation((constants, Types(u, 0.0, mills, u)), u, for_menu=False)
     return local.value, local.slope, local.curvature
 
 

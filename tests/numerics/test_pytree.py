@@ -6,9 +6,8 @@ from itertools import combinations
 import jax
 
 import jaxcontract as jc
-from jaxcontract.model.policies.exponential import ExponentialScreening
 from jaxcontract.model.policies.fixed_margin import FixedMargin
-from jaxcontract.model.policies.screening import Screening
+from jaxcontract.model.policies.screening import ExponentialScreening, Screening
 
 ALIKE = [
     jc.ChiSquare(df=1.0, scale=2.0),

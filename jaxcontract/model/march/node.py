@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxcontract.demand.bursty import Density
 from jaxcontract.demand.truncated_normal import TruncatedNormal
-from jaxcontract.model.policies.rents import Rents
+from jaxcontract.model.policies.cutoff import Rents
 from jaxcontract.model.policies.rule import Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics import taylor

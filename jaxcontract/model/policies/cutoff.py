@@ -1,7 +1,13 @@
-"""Where a contract's margins begin.
+"""The rent that a contract pays for a margin, and the type at which margins begin to be worth it.
 
-In units of s, with γ = c/s and the weight A = m·b/s, a margin z beats none by
-L(z) − γ·z − A·(entry + G(z)), where `entry`·b is the rent that any margin at all brings.
+In units of s, with γ = c/s and the weight A = m·b/s, the *net gain* of a margin z over none is
+
+    L(z) − γ·z − A·(e + G(z)),
+
+where b·e is `Rents.entry`. The weight falls as the type rises, so the cutoff takes two roots:
+
+1. `find_threshold` finds the least margin that any type gets, and the weight that belongs to it.
+2. `find_type` finds the type that has this weight.
 """
 
 import math
@@ -12,76 +18,122 @@ from jax import Array
 
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
-from jaxcontract.model.policies.rule import Problem
+from jaxcontract.model.policies.rule import Problem, critical_ratios
+from jaxcontract.model.profits import usage_margin
 from jaxcontract.numerics.elementary import eps, fast_log, nan_with, tiny
 from jaxcontract.numerics.newton import Local, find_root
+from jaxcontract.numerics.pytree import Flag
+
+
+class Rents(NamedTuple):
+    """How fast the device's profit U grows with its type, and how margins begin as a result.
+
+    dU/dξ is `base` at a type without a margin, and base + entry + b·G(z) at a type with the margin
+    z. Under both contracts, the second comes to r − s + b·G(z).
+    """
+
+    b: Array
+    """What one more unit of bursty demand served adds to the device's value V."""
+    base: Array
+    """dU/dξ without a margin: r − s + b·G(0) under the paper's contract, and 0 with a cutoff."""
+    entry: Array
+    """The constant that a margin adds to dU/dξ: −b·G(0) under the paper's contract, else r − s."""
+    is_open: Array
+    """Whether any type gets a margin. None does if bursty demand is too often 0."""
+    has_entry_cost: Array
+    """Whether even the smallest margin raises dU/dξ by a positive amount."""
+    jumps: Array
+    """Whether the margin jumps from 0 to a positive size at the cutoff."""
+    fades: Array
+    """Whether every type has a margin, however tiny, since there is no jump and g(0) = 0."""
+
+    @classmethod
+    def of(cls, problem: Problem, db_bears_risk: Flag, cuts_off: Flag) -> "Rents":
+        """Work out the rents of the cutoff contract if `cuts_off`, and else of the paper's."""
+        market, origin = problem.market, problem.law.origin()
+        b, premium = usage_margin(market, db_bears_risk), market.r - market.s
+        is_open = problem.top.u > problem.law.floor(problem.top.u)
+        has_entry_cost = cuts_off & ((premium > 0) | origin.has_atom)
+        jumps = is_open & (has_entry_cost | (origin.pdf == jnp.inf))
+        return cls(
+            b=b,
+            base=jnp.where(cuts_off, 0, premium + b * origin.cdf),
+            entry=jnp.where(cuts_off, premium, -b * origin.cdf),
+            is_open=is_open,
+            has_entry_cost=has_entry_cost,
+            jumps=jumps,
+            fades=~jumps & (origin.power > 0),
+        )
+
+    def slope(self, cdf: Array) -> Array:
+        """Return what a margin z with G(z) = `cdf` adds to dU/dξ, beyond `base`."""
+        return self.entry + self.b * cdf
 
 
 class Threshold(NamedTuple):
-    """The least margin that any type gets."""
+    """The least positive margin that a contract gives to any type."""
 
     u: Array
+    """The coordinate of the margin."""
     log_weight: Array
-    """log A of the type that gets it."""
+    """log A for the type that gets this margin. Types with a greater weight get none."""
     rent: Array
-    """entry + G there."""
+    """e + G(z), which is what the margin adds to dU/dξ, in units of b."""
 
 
-class _Gain(NamedTuple):
-    """What a margin's gain over none depends on."""
+def find_threshold(problem: Problem, e: Array, jumps: Array) -> Threshold:
+    """Find the margin that meets the first-order condition and has a net gain of 0.
 
-    law: Law
-    shortage: Array
-    """γ."""
-    cover: Array
-    """1 − γ."""
-    entry: Array
-    jumps: Array
-    width: Array
-
-
-def find_threshold(problem: Problem, entry: Array, jumps: Array) -> Threshold:
-    """Where the first-order condition's margin just beats none, or the floor if K has no jump."""
+    `e` is `Rents.entry` divided by b. Where the margin does not jump, the result is the law's
+    `floor`, below which margins are negligible.
+    """
     market, law, top = problem.market, problem.law, problem.top
-    floor, odds = law.floor(top.u), (market.c / market.s, (market.s - market.c) / market.s)
+    floor = law.floor(top.u)
     root = find_root(
         _gain_equation,
-        _Gain(law, *odds, entry, jumps, top.width),
+        (law, *critical_ratios(market.s, market.c), e, jumps, top.width),
         start=jnp.where(jumps, jnp.maximum(top.u - top.width, (floor + top.u) / 2), floor),
         lower=floor,
         upper=top.u,
     )
-    by_slope, by_gain, rent = root.outputs
+    by_condition, by_gain, rent = root.outputs
     # The weight that makes the gain zero is stationary at the root, and so the more exact.
-    log_weight = jnp.where(root.is_on_bound & (root.x <= floor), by_slope, by_gain)
+    log_weight = jnp.where(root.is_on_bound & (root.x <= floor), by_condition, by_gain)
     return Threshold(root.x, nan_with(log_weight, root.x), rent)
 
 
-def _gain_equation(gain: _Gain, u: Array) -> Local:
-    law, shortage, cover, entry, jumps, width = gain
+def _gain_equation(params: tuple[Law, Array, Array, Array, Array, Array], u: Array) -> Local:
+    """Evaluate the difference of two values of log A that belong to the margin at u.
+
+    The margin has no net gain if A = (L − γ·z)/(e + G), and it meets the first-order condition if
+    A = (1 − γ − G)/g. The outputs are the second log A, the first, and e + G. Without a jump the
+    value is a positive constant, which stops the search on its lower bound.
+    """
+    law, critical_ratio, gamma, e, jumps, width = params
     point, least = law.at(u), math.sqrt(tiny(u))
-    surplus = jnp.maximum(cover * point.sf - shortage * point.cdf, least * shortage)
-    benefit = jnp.maximum(point.served - shortage * point.margin, least * point.dz_du)
-    rent = entry + point.cdf
+    marginal_profit = jnp.maximum(critical_ratio * point.sf - gamma * point.cdf, least * gamma)
+    profit = jnp.maximum(point.served - gamma * point.margin, least * point.dz_du)
+    rent = e + point.cdf
     log_rent = jnp.where(rent > least, fast_log(jnp.maximum(rent, least)), point.log_cdf)
-    by_slope, by_gain = fast_log(surplus) - point.log_pdf, fast_log(benefit) - log_rent
-    rent_slope = point.dz_du * jnp.exp(point.log_pdf - log_rent)
-    slope = (
-        point.dlogpdf_du + point.dcdf_du / surplus + surplus * point.dz_du / benefit - rent_slope
-    )
+    by_condition = fast_log(marginal_profit) - point.log_pdf
+    by_gain = fast_log(profit) - log_rent
+    dlogrent_du = point.dz_du * jnp.exp(point.log_pdf - log_rent)
+    condition_fall = point.dlogpdf_du + point.dcdf_du / marginal_profit
+    slope = condition_fall + marginal_profit * point.dz_du / profit - dlogrent_du
     return Local(
-        value=jnp.where(jumps, by_gain - by_slope, 1),
+        value=jnp.where(jumps, by_gain - by_condition, 1),
         slope=jnp.where(jumps, slope, 0),
         is_short=lambda size: size * (slope * width + 1) <= eps(u) ** 0.4 * width,
         noise=8 * eps(u),
-        outputs=lambda step: (by_slope, by_gain, rent),
+        outputs=lambda step: (by_condition, by_gain, rent),
     )
 
 
 def find_type(scheduled: Scheduled, log_mills: Array, is_inside: Array) -> tuple[Array, Array]:
-    """The type with the given log m, and how far an error of 1 in that would move it.
+    """Find the type ξ at which log m equals `log_mills`, and return it with |dξ/d(log m)|.
 
-    Unless it `is_inside`, that must be the log m of the lowest type.
+    `is_inside` says whether that type lies above the lowest. Where it is false, `log_mills` must be
+    the lowest type's log m. For a type on a bound, the derivative is given as 0.
     """
     low, high = scheduled.low, scheduled.high
     root = find_root(
@@ -91,22 +143,26 @@ def find_type(scheduled: Scheduled, log_mills: Array, is_inside: Array) -> tuple
         lower=low,
         upper=high,
     )
-    is_inner = is_inside & ~root.is_on_bound & (root.x < high) & (root.x > low)
-    xi = jnp.where(is_inner, root.x, jnp.where(is_inside & (root.x > low), high, low))
-    return nan_with(xi, root.x), jnp.where(is_inner, 0.5 / jnp.abs(root.outputs), 0)
+    is_interior = is_inside & ~root.is_on_bound & (root.x < high) & (root.x > low)
+    xi = jnp.where(is_interior, root.x, jnp.where(is_inside & (root.x > low), high, low))
+    return nan_with(xi, root.x), jnp.where(is_interior, 0.5 / jnp.abs(root.outputs), 0)
 
 
 def _type_equation(params: tuple[Scheduled, Array, Array], xi: Array) -> Local:
-    """log(2/(1 + m/m*)) is nearly linear both where m vanishes and where it explodes."""
-    scheduled, target, reach = params
-    excess = scheduled.log_mills(xi) - target
-    larger = jnp.where(excess > 0, excess, 0)
-    softened = larger + fast_log(1 + jnp.exp(excess - 2 * larger))  # log(1 + m/m*)
-    slope = jnp.exp(-target - softened) + jnp.exp(excess - softened) * scheduled.score(xi)
+    """Evaluate log(2/(1 + m/m*)), where m* is the Mills ratio sought. The output is the slope.
+
+    Unlike m or log m, this is nearly linear both where m vanishes and where it explodes.
+    """
+    scheduled, log_target, reach = params
+    log_ratio = scheduled.log_mills(xi) - log_target
+    shift = jnp.where(log_ratio > 0, log_ratio, 0)  # keeps the exponential from overflowing
+    log_sum = shift + fast_log(1 + jnp.exp(log_ratio - 2 * shift))  # log(1 + m/m*)
+    # The slope is −m′/(m* + m), with m′ = −1 − m·f′/f.
+    slope = jnp.exp(-log_target - log_sum) + jnp.exp(log_ratio - log_sum) * scheduled.score(xi)
     return Local(
-        value=math.log(2) - softened,
+        value=math.log(2) - log_sum,
         slope=slope,
         is_short=lambda size: (size - eps(xi) * xi) * (slope * reach + 1) <= eps(xi) ** 0.5 * reach,
-        noise=4 * eps(xi) * (1 + jnp.abs(target)),
+        noise=4 * eps(xi) * (1 + jnp.abs(log_target)),
         outputs=lambda step: slope,
     )
