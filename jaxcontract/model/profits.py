@@ -44,6 +44,6 @@ def device_value(market: Market, db_bears_risk: Flag, used: Usage) -> Array:
     return market.r * used.scheduled + market.s * used.bursty - market.w * billed
 
 
-def usage_margin(market: Market, db_bears_risk: Flag) -> Array:
+def bursty_unit_value(market: Market, db_bears_risk: Flag) -> Array:
     """Return b, what one more unit of bursty demand served adds to the device's value V."""
     return device_value(market, db_bears_risk, Usage(0.0, 1.0, 0.0))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcontract.demand.bursty import Law, Point
 from jaxcontract.model.market import Market
-from jaxcontract.model.profits import Usage, device_value, usage, usage_margin
+from jaxcontract.model.profits import Usage, bursty_unit_value, device_value, usage
 from jaxcontract.numerics.pytree import pytree
 
 FiguresByCheck = dict[str, Array]
@@ -56,7 +56,7 @@ class CheckedMarket:
     @property
     def b(self) -> Array:
         """What one more unit of bursty demand served adds to V."""
-        return usage_margin(self.market, self.db_bears_risk)
+        return bursty_unit_value(self.market, self.db_bears_risk)
 
     def bursts_at(self, margin: Array) -> Point:
         """G, g and L of bursty demand at positive margins."""

@@ -19,7 +19,7 @@ from jax import Array
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.policies.rule import Problem, critical_ratios
-from jaxcontract.model.profits import usage_margin
+from jaxcontract.model.profits import bursty_unit_value
 from jaxcontract.numerics.elementary import eps, fast_log, nan_with, tiny
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Flag
@@ -51,7 +51,7 @@ class Rents(NamedTuple):
     def of(cls, problem: Problem, db_bears_risk: Flag, cuts_off: Flag) -> "Rents":
         """Work out the rents of the cutoff contract if `cuts_off`, and else of the paper's."""
         market, origin = problem.market, problem.law.origin()
-        b, premium = usage_margin(market, db_bears_risk), market.r - market.s
+        b, premium = bursty_unit_value(market, db_bears_risk), market.r - market.s
         is_open = problem.top.u > problem.law.floor(problem.top.u)
         has_entry_cost = cuts_off & ((premium > 0) | origin.has_atom)
         jumps = is_open & (has_entry_cost | (origin.pdf == jnp.inf))
