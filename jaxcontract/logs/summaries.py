@@ -18,8 +18,8 @@ from jaxcontract.logs.log import LEAST_ROWS, GroupRows, Periods, table_rows
 from jaxcontract.logs.tally import Floats, IndexArray, Tally
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.text import quoted
-from jaxcontract.tables.cells import Cells, RawColumn
-from jaxcontract.tables.labels import is_text
+from jaxcontract.tables.cells import Cells
+from jaxcontract.tables.labels import RawColumn, is_text
 
 _SUM_WORDS = "(grand|sub)?[ -]?total[selt]?|sum|summe|gesamt(summe|ergebnis)?|totaal|suma|somme"
 """The words for a sum in several languages, as a regular expression."""

@@ -1,4 +1,4 @@
-"""What passes to the engine and on to the store: rows of settings, and room for their answers."""
+"""The engine's input and output: a block of settings, and the arrays that take its answers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 BLOCK_ROWS = 2**16
-"""The most that a sweep puts in one: enough to hide its fixed cost, and little to lose."""
+"""The most rows in a block of a sweep: enough to hide its fixed cost, and little work to lose."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,34 +28,45 @@ class Block:
     """
 
     rows: int
+    """The number of rows in the block."""
     start: int = 0
-    """The number of the first, in a sweep of `sweep_rows`."""
+    """The number of the block's first row within its sweep."""
     sweep_rows: int = 0
+    """The number of rows in the whole sweep, or 0 if the block is not part of one."""
     numbers: Mapping[str, NDArray[np.float64]]
-    """Every numeric parameter. NaN stands for an empty cell, or a bound left to its default."""
+    """Every numeric parameter by name.
+
+    NaN stands for an empty cell, a bound that is to be derived, or a field of another family.
+    """
     words: Mapping[str, NDArray[np.integer]]
-    """Every word parameter, as places among its `choices`."""
+    """Every word parameter by name, as positions among its `choices`."""
     labels: Mapping[str, "pa.Array"] = field(default_factory=dict)
+    """The columns that are only carried into the results, by name."""
     demands: Mapping[str, OwnDemand] = field(default_factory=dict)
-    """The user's own, by the words that name them."""
+    """The user's own demands, by the words that name them as families."""
     may_decline: bool = False
-    """Whether its price lists may price types out."""
+    """Whether the price lists of `finite_menu` may leave some types without an item."""
     is_at_types: bool = False
-    """Whether its menus are for discrete types themselves, and not for even ones."""
+    """Whether menus are wanted at the types of a discrete demand, and not on an even grid."""
     rounding: float = 0.0
-    """How far a narrower type may have moved a ratio of its prices."""
+    """How far rounding in the caller's precision may have moved a ratio of two prices."""
 
     @property
     def choices(self) -> Mapping[str, tuple[str, ...]]:
+        """The words that the codes of each word parameter stand for."""
         return words_with(self.demands)
 
 
 Outputs = dict[str, np.ndarray]
+"""The engine's answers by name. The first axis of each array runs over the rows of a block."""
 
 
 def allocate(rows: int, options: Options) -> Outputs:
-    """Uninitialised room for the engine's answers: `OUTPUTS`, `BOUNDS` as used, status codes,
-    and `MENUS` if they were asked for."""
+    """Make uninitialised arrays for the engine's answers to so many rows.
+
+    There is one for each of `OUTPUTS`, for the `BOUNDS` that were used and for the status code, and
+    one for each of `MENUS` if the options ask for menus.
+    """
     outputs: Outputs = {name: np.empty(rows, options.dtype) for name in OUTPUTS}
     outputs |= {name: np.empty(rows) for name in BOUNDS}
     outputs["status"] = np.empty(rows, np.int8)

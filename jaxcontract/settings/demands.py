@@ -1,4 +1,15 @@
-"""The user's own demands in a sweep: from Python, a sweep file, or the groups of a log."""
+"""Collects the user's own demands for a sweep: from Python, a sweep file, or the groups of a log.
+
+Each demand has a name, which is then one more choice of `scheduled_family` and `bursty_family`. A
+sweep file defines its demands in a section of their own::
+
+    scheduled_family = ["three", "measured"]
+
+    [demands]
+    three = { values = [20, 30, 45], weights = [1, 2, 1] }
+    skewed = { scipy = "gamma", a = 14, scale = 2 }
+    measured = { file = "usage.csv", column = "subscribers" }
+"""
 
 import re
 import warnings
@@ -10,7 +21,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcontract.demand.catalog import FAMILIES
-from jaxcontract.demand.curve import Curves
+from jaxcontract.demand.curve import Curve, Curves
 from jaxcontract.demand.own import Discrete, OwnDemand, as_demand, tabulate
 from jaxcontract.settings.factors import TableRows
 from jaxcontract.settings.parameters import as_codes
@@ -22,7 +33,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _NAME = re.compile(r"[a-z0-9_]{1,32}")
-_READING = ("decimal", "encoding", "sheet")
+_READING_KEYS = ("decimal", "encoding", "sheet")
 _FORMS = (
     '{ values = [20, 30], weights = [1, 3] }, { scipy = "gamma", a = 14, scale = 2 } or '
     '{ file = "usage.csv", column = "subscribers" }'
@@ -30,13 +41,15 @@ _FORMS = (
 
 
 class LogDemands(NamedTuple):
-    """The groups of a log, as rows of settings."""
+    """The demand that each group of a log has seen."""
 
     labels: Mapping[str, "pa.Array"]
+    """The labels that tell the groups apart, such as the site, with one value for each group."""
     by_kind: Mapping[str, Sequence[Discrete]]
     """The `scheduled` and the `bursty` demand of each group."""
 
     def named(self) -> dict[str, OwnDemand]:
+        """Give each demand a name, such as `log_bursty_0` for the first group's bursty demand."""
         return {
             f"log_{kind}_{group}": demand
             for kind, demands in self.by_kind.items()
@@ -44,30 +57,37 @@ class LogDemands(NamedTuple):
         }
 
     def crossed_with(
-        self, table: TableRows | None, words: Mapping[str, Sequence[str]]
+        self, table: TableRows | None, choices: Mapping[str, Sequence[str]]
     ) -> TableRows:
-        """Each group with each row of the table, if there is one."""
-        groups, rows = np.divmod(
-            np.arange(len(self.by_kind["bursty"]) * len(table or [0])), len(table or [0])
-        )
+        """Make a row of settings for each group and each row of the table, if there is a table.
+
+        The `choices` of the two families must include the names from `named`, in their order.
+        """
+        table_rows = 1 if table is None else len(table)
+        groups, rows = np.divmod(np.arange(len(self.by_kind["bursty"]) * table_rows), table_rows)
         columns = {} if table is None else table.take(rows)
         for kind in FAMILIES:
-            choices = words[f"{kind}_family"]
-            columns[f"{kind}_family"] = as_codes(choices.index(f"log_{kind}_0") + groups, choices)
-        labels = {name: each.take(groups) for name, each in self.labels.items()}
-        for name, each in ({} if table is None else table.labels).items():
+            families = choices[f"{kind}_family"]
+            columns[f"{kind}_family"] = as_codes(families.index(f"log_{kind}_0") + groups, families)
+        labels = {name: label.take(groups) for name, label in self.labels.items()}
+        for name, label in ({} if table is None else table.labels).items():
             if name in labels:
                 raise InputError(f"Both the log and the settings have a column {name}. Rename one.")
-            labels[name] = each.take(rows)
-        return TableRows(columns, labels, words)
+            labels[name] = label.take(rows)
+        return TableRows(columns, labels, choices)
 
 
 def named_demands(
     given: object, folder: Path = Path(), stored: Container[str] = ()
 ) -> dict[str, OwnDemand]:
-    """Each is a demand, one of SciPy's distributions, or an entry of a sweep file in `folder`.
+    """Check the demands that a user gave, and return them under their normalised names.
 
-    One whose file is gone is left out if it is among the `stored`.
+    Args:
+        given: None, or a mapping from names to demands. Each is one of our demands, one of SciPy's
+            distributions, or a mapping as in a sweep file.
+        folder: The folder to which the paths of files are relative.
+        stored: The names of the demands that the results folder holds. Such a demand is left out
+            if its file is gone, so that the sweep can still be resumed.
     """
     if given is None:
         return {}
@@ -90,21 +110,24 @@ def named_demands(
         if is_in_file and name in stored and not _file_of(value, folder).exists():
             continue
         try:
-            found[name] = (
-                _from_entry(value, folder) if isinstance(value, Mapping) else as_demand(value)
-            )
+            demand = _from_entry(value, folder) if isinstance(value, Mapping) else as_demand(value)
         except InputError as error:
             raise InputError(f"The demand {name}: {error}") from None
-        if not isinstance(found[name], OwnDemand):
+        if not isinstance(demand, OwnDemand):
             raise InputError(
                 f"The demand {name} is {quoted(value)}. Give Discrete(values), one of SciPy's "
                 f"distributions, or in a sweep file {_FORMS}."
             )
+        found[name] = demand
     return found
 
 
 def with_stored(demands: Mapping[str, OwnDemand], stored: Curves) -> dict[str, OwnDemand]:
-    """A folder's own curves stand for demands that are not given again, or are given alike."""
+    """Add the curves that a results folder has `stored` to the demands that are given now.
+
+    A stored curve also replaces a given demand that differs from it only by rounding, so that a
+    sweep which is resumed on another machine goes on with the same numbers.
+    """
     kept = {
         name: OwnDemand.of_curves(name, curves, demands.get(name))
         for name, curves in stored.items()
@@ -113,7 +136,8 @@ def with_stored(demands: Mapping[str, OwnDemand], stored: Curves) -> dict[str, O
     return {**demands, **kept}
 
 
-def _is_alike(demand: OwnDemand, kind: str, curve: Any) -> bool:
+def _is_alike(demand: OwnDemand, kind: str, curve: Curve) -> bool:
+    """Whether a demand, used as this `kind`, has the stored `curve` up to rounding."""
     try:
         return curve.is_like(demand.curve(kind))
     except InputError:
@@ -121,24 +145,22 @@ def _is_alike(demand: OwnDemand, kind: str, curve: Any) -> bool:
 
 
 def _from_entry(entry: Mapping[str, Any], folder: Path) -> OwnDemand:
+    """Make a demand from its entry in a sweep file, which has one of the three `_FORMS`."""
     if "scipy" in entry:
         return _from_scipy(**{str(key): value for key, value in entry.items()})
     if "values" not in entry and not {"file", "column"} <= entry.keys():
         raise InputError(f"Write it as {_FORMS}.")
+    allowed = ("values", "weights") if "values" in entry else ("file", "column", *_READING_KEYS)
     for key in entry:
-        check_choice(
-            "key",
-            key,
-            ("values", "weights") if "values" in entry else ("file", "column", *_READING),
-        )
+        check_choice("key", key, allowed)
     if "values" in entry:
         return Discrete(**entry)
-    reading = {key: str(entry[key]) for key in _READING if key in entry}
+    reading = {key: str(entry[key]) for key in _READING_KEYS if key in entry}
     try:
         return _from_column(_file_of(entry, folder), str(entry["column"]), reading)
     except InputError as error:
-        # The advice names an option of the command, which is for its file of settings.
-        keys = [key for key in _READING if f"--{key}" in str(error)]
+        # A reader's advice may name a flag such as --decimal, which is for the file of settings.
+        keys = [key for key in _READING_KEYS if f"--{key}" in str(error)]
         advice = "".join(f" For a demand, write {key} = in its entry." for key in keys)
         raise InputError(f"{error}{advice}") from None
 
@@ -150,10 +172,15 @@ def _file_of(entry: Mapping[str, Any], folder: Path) -> Path:
 def _from_scipy(
     scipy: object, low: Any = None, high: Any = None, **parameters: object
 ) -> OwnDemand:
-    """Only a distribution is ever looked up, and only numbers are passed to it."""
+    """Tabulate the distribution that is named `scipy` in `scipy.stats`, from `low` to `high`.
+
+    A sweep file must not be able to run code. So only distributions are looked up, and only numbers
+    are passed to them.
+    """
     from scipy import stats
 
     def is_family(thing: object) -> bool:
+        # SciPy's newer distributions, such as Normal, are classes. Its older ones are instances.
         is_new = isinstance(thing, type) and hasattr(thing, "iccdf") and thing is not stats.Mixture
         return is_new or isinstance(thing, stats.rv_continuous | stats.rv_discrete)
 
@@ -177,18 +204,18 @@ def _from_scipy(
 
 
 def _from_column(path: Path, column: str, reading: Mapping[str, Any]) -> Discrete:
+    """Read a column of a table as a discrete demand. `reading` has options such as the sheet."""
     from jaxcontract.tables.cells import find_column, to_table
     from jaxcontract.tables.read import read_cells
 
-    request = Request(
-        noun="demand", row="value", is_series=True, numbers=[normalised(column)], **reading
-    )
+    name = normalised(column)
+    request = Request(noun="demand", row="value", is_series=True, numbers=[name], **reading)
     cells = read_cells(path, request)
     table = to_table(cells.only(find_column(cells, column, "the demand")), request)
-    values = table.columns[normalised(column)]
-    for row in np.flatnonzero((values < 0) | np.isinf(values)).tolist():
+    values = table.columns[name]
+    if bad_rows := np.flatnonzero((values < 0) | np.isinf(values)).tolist():
         raise InputError(
-            f"{table.locate(normalised(column), row)}: demand cannot be {values[row]:g}. Correct "
+            f"{table.locate(name, bad_rows[0])}: demand cannot be {values[bad_rows[0]]:g}. Correct "
             "the cell, or leave it empty."
         )
     if blanks := int(np.isnan(values).sum()):

@@ -1,4 +1,4 @@
-"""The options of a sweep, and the sizes past which it is refused before anything is allocated."""
+"""The options that change what a sweep computes, and the limit on results that stay in memory."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,24 +10,24 @@ from jaxcontract.model.terms import DEFAULT_TYPES, MOST_TYPES, TOLERANCES
 from jaxcontract.system.errors import InputError, check_choice, check_count
 from jaxcontract.system.machine import usable_memory
 
-MOST_ROWS = 10**12
-MOST_AXIS_VALUES = 10**10
-
 _ROW_BYTES = 400
-"""A row of results in memory, with its copy in a DataFrame."""
+"""The memory that a row of results takes without menus, including its copy in a DataFrame."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Those that change what it computes."""
+    """The options that change what a sweep computes."""
 
     menus: bool = False
+    """Whether the results hold each row's menu, besides its expected profits."""
     types: int = DEFAULT_TYPES
+    """The number of types in the grid on which a row is solved and its menu is given."""
     dtype: str = "float64"
+    """The precision of the computation, "float64" or "float32"."""
 
 
 def check_options(menus: object, types: object, dtype: DTypeLike) -> Options:
-    """The options in plain values, from whatever a user gave."""
+    """Check the options as a user gave them, and convert them to plain Python values."""
     remedy = "The default of 257 is accurate, and sweeps refine hard rows by themselves."
     types = check_count("types", types, 2, MOST_TYPES, remedy)
     with suppress(TypeError):
@@ -36,19 +36,12 @@ def check_options(menus: object, types: object, dtype: DTypeLike) -> Options:
     return Options(menus=bool(menus), types=types, dtype=str(dtype))
 
 
-def check_rows(rows: int) -> None:
-    if rows > MOST_ROWS:
-        raise InputError(
-            f"This sweep has {rows:,} rows, and the limit is {MOST_ROWS:,}. Use fewer values for "
-            "each parameter, or sample the ranges: samples=1000000 with NAME=FROM:TO."
-        )
-
-
 def check_in_memory(
     rows: int, options: Options, remedy: str = "Write them to a folder with --out (out= in Python)."
 ) -> None:
-    """Results may take half of the memory that this process may use."""
-    menu_bytes = 3 * options.types * np.dtype(options.dtype).itemsize * options.menus
+    """Refuse results that would take more than half of the memory that this process may use."""
+    menu_values = 3 * options.types if options.menus else 0  # the types, reservations and fees
+    menu_bytes = menu_values * np.dtype(options.dtype).itemsize
     needed, most = rows * (_ROW_BYTES + menu_bytes), usable_memory() // 2
     if needed > most:
         raise InputError(

@@ -1,4 +1,9 @@
-"""A sweep's rows, never materialised: any stretch of them follows from its row numbers."""
+"""The rows of a sweep, as the Cartesian product of its factors.
+
+The rows are never all held in memory. A row's number gives its position in each factor, so any
+stretch of rows can be made by itself. With the factors w = [0.4, 0.5] and c = [0.1, 0.2, 0.3], row
+4 has the positions (1, 1), and so w = 0.5 and c = 0.2.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,75 +15,100 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcontract.demand.catalog import FAMILIES, REQUIRED, NoDefault
+from jaxcontract.demand.catalog import FAMILIES, REQUIRED
 from jaxcontract.demand.curve import Curves, digests_of
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.terms import FINITE_MENU, ITEMS, PRICES
 from jaxcontract.settings.block import BLOCK_ROWS, Block
-from jaxcontract.settings.factors import Columns, Listed, Positions, TableRows, sample_column
-from jaxcontract.settings.items import check_items, is_finite_menu
-from jaxcontract.settings.options import check_rows
+from jaxcontract.settings.factors import Factor, Listed, Samples, TableRows, sample_column
 from jaxcontract.settings.parameters import (
     BOUNDS,
     PARAMETERS,
     WITH_ITEMS,
     WORDS,
     as_codes,
+    check_items,
     defaults_by_family,
+    family_parameter,
+    is_finite_menu,
     words_with,
 )
-from jaxcontract.settings.samples import Samples
-from jaxcontract.settings.spec import Factor
 from jaxcontract.system.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Defaults = dict[str, float | str | None]
+"""The default values of some parameters, by name. A derived bound has the value None."""
 
+_MOST_ROWS = 10**12
 _THINNED_RUNS = 256
 
 
 class Settings:
-    """The product of some factors. The first varies slowest."""
+    """The rows of a sweep: the product of some factors, of which the first varies slowest.
 
-    def __init__(self, factors: Sequence[Factor], demands: Mapping[str, OwnDemand] = {}) -> None:
-        """The factors' words are places among `words_with` these `demands`."""
-        self._factors, self._words = tuple(factors), words_with(demands)
-        self._givers = {name: factor for factor in factors for name in factor.names}
+    Args:
+        factors: The factors, among which are at most one table and one sampled design. The codes
+            of their words refer to the choices `words_with(demands)`.
+        demands: The user's own demands, by name.
+
+    Raises:
+        InputError: There are too many rows, a parameter without a default is missing, or a
+            parameter is given that no row uses.
+    """
+
+    def __init__(self, factors: Sequence[Factor], demands: Mapping[str, OwnDemand]) -> None:
         self.rows = math.prod(map(len, factors))
-        check_rows(self.rows)
+        """The number of rows."""
+        if self.rows > _MOST_ROWS:
+            raise InputError(
+                f"This sweep has {self.rows:,} rows, and the limit is {_MOST_ROWS:,}. Use fewer "
+                "values for each parameter, or sample the ranges: samples=1000000 with "
+                "NAME=FROM:TO."
+            )
+        self._factors, self._choices = tuple(factors), words_with(demands)
+        self._factor_of = {name: factor for factor in factors for name in factor.names}
         self._table = next((each for each in factors if isinstance(each, TableRows)), None)
-        self._labels = self._table.labels if self._table else {}
-        self.label_types = {name: each.type for name, each in self._labels.items()}
-        self._design = next((each for each in factors if isinstance(each, Samples)), None)
-        if self._design is not None and (name := sample_column(self._labels)):
+
+        table_labels = self._table.labels if self._table else {}
+        self.label_types = {name: label.type for name, label in table_labels.items()}
+        """The Arrow type of each label, including the column that numbers the samples."""
+        is_sampled = any(isinstance(factor, Samples) for factor in factors)
+        self._sample_column = sample_column(table_labels) if is_sampled else None
+        if self._sample_column:
             import pyarrow as pa
 
-            self.label_types[name] = pa.int64()
-        self.parameters = WITH_ITEMS if self._has_items() else PARAMETERS
-        self.defaulted: Defaults = dict(self._defaults())
-        """The parameters in use that were not given, with their values. A bound's is None."""
+            self.label_types[self._sample_column] = pa.int64()
+
+        in_use = {name: self._words_in_use(name) for name in WORDS}
+        self._check_items(in_use["policy"])
+        self.parameters = WITH_ITEMS if FINITE_MENU in in_use["policy"] else PARAMETERS
+        """The names of the sweep's parameters, in the order of the result columns."""
+        self.defaulted = self._find_defaults(in_use)
+        """The parameters that some row uses but the user did not give, with their defaults."""
         self.curves: Curves = {}
-        """Those of the user's own demands that some row uses."""
+        """The curves of those of the user's own demands that some row uses."""
         for kind in FAMILIES:
-            for name in filter(demands.__contains__, self._words_in_use(f"{kind}_family")):
-                self.curves.setdefault(name, {})[kind] = demands[name].curve(kind)
-        # As plain data, which can travel. The unused ones only keep their places.
+            for name in in_use[f"{kind}_family"]:
+                if name in demands:
+                    self.curves.setdefault(name, {})[kind] = demands[name].curve(kind)
+        # Curves are plain data, which can be sent to workers. Unused demands only keep their codes.
         self._demands = {
             name: OwnDemand.of_curves(name, self.curves.get(name, {})) for name in demands
         }
 
     def block(self, start: int, stop: int) -> Block:
-        given: Columns = {}
+        """Make the rows from `start` up to `stop`, with defaults for what was not given."""
+        given: dict[str, np.ndarray] = {}
         for factor, positions in self._positions(start, stop):
-            is_whole = isinstance(factor, TableRows) and len(factor) == self.rows and positions.ndim
-            given |= factor.take(slice(start, stop) if is_whole else positions)  # type: ignore[arg-type]
-        words = {name: as_codes(given.get(name, 0), self._words[name]) for name in WORDS}
+            if isinstance(factor, TableRows) and len(factor) == self.rows and positions.ndim:
+                given |= factor.take(slice(start, stop))  # A slice spares a copy.
+            else:
+                given |= factor.take(positions)
+        words = {name: as_codes(given.get(name, 0), self._choices[name]) for name in WORDS}
         numbers = {
-            name: np.asarray(
-                given[name] if name in given else _default(name, words, self._words), float
-            )
+            name: np.asarray(given[name] if name in given else self._default(name, words), float)
             for name in self.parameters
             if name not in WORDS
         }
@@ -92,63 +122,72 @@ class Settings:
             demands=self._demands,
         )
 
-    def thinned(self, rows: int) -> "Settings":
-        """So many of the rows, in short runs from all over the sweep. Labels may be left out."""
-        if rows == self.rows:
-            return self
-        runs = min(rows, _THINNED_RUNS)
-        kept = [rows * run // runs for run in range(runs + 1)]
-        # At random places, since even ones can fall in step with an axis of a grid.
-        skipped = sorted(
-            np.random.default_rng(0).integers(self.rows - rows + 1, size=runs).tolist()
-        )
-        spans = zip(pairwise(kept), skipped, strict=True)
-        blocks = [self.block(start + before, stop + before) for (start, stop), before in spans]
-
-        def column(name: str) -> np.ndarray:
-            return np.concatenate([_whole_column(block, name) for block in blocks])
-
-        names = [name for name in self.parameters if name in self._givers or name == "policy"]
-        columns = {name: column(name) for name in names}
-        if not is_finite_menu(columns["policy"]).any():
-            columns.pop(ITEMS, None)
-        return Settings([TableRows(columns, words=self._words)], self._demands)
-
     def promise(self, start: int, stop: int) -> Callable[[], Block]:
-        """A block for later or elsewhere. It travels as these settings, if they are smaller."""
-        listed = (each for each in self._factors if isinstance(each, Listed | TableRows))
+        """Give a function that returns `block(start, stop)`, and is small to send to a worker.
+
+        The function holds the settings themselves if they are small, as a grid of ranges is.
+        Otherwise it holds the finished block, with only the curves that the block uses.
+        """
+        listed = [factor for factor in self._factors if isinstance(factor, Listed | TableRows)]
         if not self.curves and sum(len(each) * len(each.names) for each in listed) <= BLOCK_ROWS:
             return partial(self.block, start, stop)
         block = self.block(start, stop)
-        used = {self._words[name][code] for name in WORDS for code in np.unique(block.words[name])}
+        used = {self._choices[name][at] for name in WORDS for at in np.unique(block.words[name])}
         demands = {
-            name: each if name in used else OwnDemand.of_curves(name, {})
-            for name, each in self._demands.items()
+            name: demand if name in used else OwnDemand.of_curves(name, {})
+            for name, demand in self._demands.items()
         }
         return partial(replace, block, demands=demands)
 
     def labels(self, start: int, stop: int) -> dict[str, "pa.Array"]:
+        """Give the labels of the rows from `start` up to `stop`, and their numbers as samples."""
         if not self.label_types:
             return {}
         from jaxcontract.tables.labels import to_arrow
 
+        def for_each_row(positions: np.ndarray) -> "pa.Array":
+            return to_arrow(np.broadcast_to(positions, stop - start).astype(np.int64))
+
         found: dict[str, pa.Array] = {}
         for factor, positions in self._positions(start, stop):
-            if factor is self._table or factor is self._design:
-                places = to_arrow(np.broadcast_to(positions, stop - start).astype(np.int64))
-            if factor is self._table:
-                found |= {name: label.take(places) for name, label in self._labels.items()}
-            elif factor is self._design and (name := sample_column(self._labels)):
-                found[name] = places
+            if isinstance(factor, TableRows):
+                rows = for_each_row(positions)
+                found |= {name: label.take(rows) for name, label in factor.labels.items()}
+            elif isinstance(factor, Samples) and self._sample_column:
+                found[self._sample_column] = for_each_row(positions)
         return found
 
+    def thinned(self, rows: int) -> "Settings":
+        """Choose so many rows, in short runs from all over the sweep. Labels may be left out."""
+        if rows == self.rows:
+            return self
+        runs = min(rows, _THINNED_RUNS)
+        edges = [rows * run // runs for run in range(runs + 1)]
+        # Each run is moved on by a random offset, since even ones can fall in step with a grid.
+        offsets = np.random.default_rng(0).integers(self.rows - rows + 1, size=runs)
+        spans = zip(pairwise(edges), sorted(offsets.tolist()), strict=True)
+        blocks = [self.block(start + offset, stop + offset) for (start, stop), offset in spans]
+
+        def column(block: Block, name: str) -> np.ndarray:
+            return np.broadcast_to({**block.numbers, **block.words}[name], block.rows)
+
+        names = [name for name in self.parameters if name in self._factor_of or name == "policy"]
+        columns = {name: np.concatenate([column(each, name) for each in blocks]) for name in names}
+        if not is_finite_menu(columns["policy"]).any():
+            columns.pop(ITEMS, None)
+        return Settings([TableRows(columns, {}, self._choices)], self._demands)
+
     def empty_bounds(self) -> dict[str, NDArray[np.bool_]]:
-        """For each bound that a table gives, the table's rows that leave it to its default."""
+        """For each bound that is a column of the table, mark the rows that leave it empty."""
         columns = self._table.columns if self._table else {}
         return {name: np.isnan(columns[name]) for name in BOUNDS if name in columns}
 
     def describe(self) -> dict[str, Any]:
-        """The sweep in plain values. Two sweeps with the same description have the same rows."""
+        """Describe the sweep in JSON's types. Two sweeps with one description have the same rows.
+
+        `fixed` has the defaults and the parameters that were given a single value, `axes` has all
+        other factors, and `demands` has the digests of the user's own demands if there are any.
+        """
         fixed = {name: value for name, value in self.defaulted.items() if value is not None}
         axes = []
         for factor in self._factors:
@@ -159,10 +198,11 @@ class Settings:
         found = {"axes": axes, "fixed": {name: fixed[name] for name in WITH_ITEMS if name in fixed}}
         return found | ({"demands": digests_of(self.curves)} if self.curves else {})
 
-    def _positions(self, start: int, stop: int) -> Iterator[tuple[Factor, Positions]]:
+    def _positions(self, start: int, stop: int) -> Iterator[tuple[Factor, np.ndarray]]:
+        """Yield each factor with the position in it of each row, or a scalar if all share one."""
         stride = self.rows
         for factor in self._factors:
-            stride //= len(factor)
+            stride //= len(factor)  # So many rows in a run share one value of this factor.
             first, last = start // stride, (stop - 1) // stride
             if first == last or len(factor) == 1:
                 yield factor, np.array(first % len(factor))
@@ -172,68 +212,71 @@ class Settings:
                 yield factor, np.arange(start, stop) // stride % len(factor)
 
     def _words_in_use(self, name: str) -> list[str]:
-        giver = self._givers.get(name)
-        codes = giver.take(np.arange(len(giver)))[name] if giver else [0]
-        return [self._words[name][code] for code in np.flatnonzero(np.bincount(codes))]
+        """List the choices of a word parameter that some row has."""
+        factor = self._factor_of.get(name)
+        codes = factor.take(np.arange(len(factor)))[name] if factor else [0]
+        return [self._choices[name][code] for code in np.flatnonzero(np.bincount(codes))]
 
-    def _has_items(self) -> bool:
-        """Also refuses them where they are missing, given in vain, or out of range."""
-        giver, policies = self._givers.get(ITEMS), self._words_in_use("policy")
-        if FINITE_MENU not in policies:
-            if giver is not None:
-                raise InputError(
-                    f"items is given, but policy {' and '.join(policies)} does not use it. Set "
-                    "policy to finite_menu, or leave items out."
-                )
-            return False
-        if giver is None:
-            raise InputError(
-                "policy finite_menu needs items, which has no default. Give it a value."
-            )
-        if isinstance(giver, Samples):
+    def _check_items(self, policies: list[str]) -> None:
+        """Refuse `items` if these policies need it and it is missing or wrong, or if none does."""
+        factor = self._factor_of.get(ITEMS)
+        if factor is not None and FINITE_MENU not in policies:
+            raise _unused_error(ITEMS, "policy", policies, [FINITE_MENU])
+        if factor is None and FINITE_MENU in policies:
+            raise _missing_error(ITEMS, "policy", FINITE_MENU)
+        if isinstance(factor, Samples):
             raise InputError("items cannot be sampled. List whole numbers, such as items=1,2,3.")
-        if giver is not self._table:
-            count = len(giver) if isinstance(giver, Listed) else min(len(giver), BLOCK_ROWS)
-            check_items(giver.take(np.arange(count))[ITEMS], True, lambda place: ITEMS)
-        return True
+        # A table's column was checked when it was read, where a message can name the cell.
+        if factor is not None and factor is not self._table:
+            count = len(factor) if isinstance(factor, Listed) else min(len(factor), BLOCK_ROWS)
+            check_items(factor.take(np.arange(count))[ITEMS], True, lambda row: ITEMS)
 
-    def _defaults(self) -> Iterator[tuple[str, float | str | None]]:
-        """Also refuses a parameter that is missing, or that was given in vain."""
-        in_use = {name: self._words_in_use(name) for name in WORDS}
+    def _find_defaults(self, in_use: Mapping[str, list[str]]) -> Defaults:
+        """Find what `defaulted` holds, given the choices that are in use for each word parameter.
+
+        Raises:
+            InputError: A family in use needs a parameter that is missing, or no family in use has
+                a parameter that is given. A table may have such a column, as an export does.
+        """
+        found: dict[str, Any] = {}
         for name in PARAMETERS:
-            giver, by_family = self._givers.get(name), defaults_by_family(name)
-            if by_family is None:
-                if giver is None:
-                    yield name, PRICES[name] if name in PRICES else WORDS[name][0]
+            factor, defaults = self._factor_of.get(name), defaults_by_family(name)
+            if not defaults:
+                if factor is None:
+                    found[name] = PRICES[name] if name in PRICES else WORDS[name][0]
                 continue
-            word, defaults = by_family
-            users = [family for family in in_use[word] if family in defaults]
-            if giver is not None and not users and giver is not self._table:
-                raise InputError(
-                    f"{name} is given, but {word} {' and '.join(in_use[word])} does not use it. "
-                    f"Set {word} to {' or '.join(defaults)}, or leave {name} out."
-                )
-            if giver is None and users:
-                for family in users:
+            word = family_parameter(name)
+            families = [family for family in in_use[word] if family in defaults]
+            if factor is not None and factor is not self._table and not families:
+                raise _unused_error(name, word, in_use[word], list(defaults))
+            if factor is None:
+                for family in families:
                     if defaults[family] is REQUIRED:
-                        raise InputError(
-                            f"{word} {family} needs {name}, which has no default. Give it a value."
-                        )
-                default = defaults[users[0]]
-                yield name, None if isinstance(default, NoDefault) else float(default)
+                        raise _missing_error(name, word, family)
+                    found.setdefault(name, defaults[family])
+        return found
+
+    def _default(self, name: str, words: Mapping[str, np.ndarray]) -> float | np.ndarray:
+        """Give a numeric parameter's default in rows with these `words`, or NaN if it has none.
+
+        A derived bound is NaN too. The engine fills it in with `Family.default_bound`.
+        """
+        if name in PRICES:
+            return PRICES[name]
+        word, defaults = family_parameter(name), defaults_by_family(name)
+        usable = {family: value for family, value in defaults.items() if value is not REQUIRED}
+        by_code = np.array([usable.get(family) for family in self._choices[word]], float)
+        return by_code[words[word]]  # NumPy has turned None into NaN.
 
 
-def _whole_column(block: Block, name: str) -> np.ndarray:
-    values: np.ndarray = block.words[name] if name in WORDS else block.numbers[name]
-    return np.broadcast_to(values, block.rows)
+def _unused_error(name: str, word: str, in_use: list[str], users: list[str]) -> InputError:
+    """Explain that a parameter is given in vain, since only `word`'s choices `users` have it."""
+    return InputError(
+        f"{name} is given, but {word} {' and '.join(in_use)} does not use it. Set {word} to "
+        f"{' or '.join(users)}, or leave {name} out."
+    )
 
 
-def _default(name: str, words: Columns, choices: Mapping[str, Sequence[str]]) -> float | np.ndarray:
-    by_family = defaults_by_family(name)
-    if by_family is None:
-        return PRICES[name]
-    word, defaults = by_family
-    values = [defaults.get(family, np.nan) for family in choices[word]]
-    return np.array([np.nan if isinstance(each, NoDefault) else each for each in values])[
-        words[word]
-    ]
+def _missing_error(name: str, word: str, choice: str) -> InputError:
+    """Explain that the parameter `name` is missing, although this `choice` of `word` needs it."""
+    return InputError(f"{word} {choice} needs {name}, which has no default. Give it a value.")

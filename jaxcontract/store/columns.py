@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.model.terms import CONTRACTS, ITEMS, MENUS, OUTPUTS, Status
 from jaxcontract.settings.block import Block, Outputs
-from jaxcontract.settings.items import is_finite_menu
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS
+from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS, is_finite_menu
 from jaxcontract.tables.labels import to_arrow
 
 STATUSES = tuple(str(status) for status in Status)

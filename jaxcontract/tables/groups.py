@@ -1,4 +1,8 @@
-"""The groups that some labels make of a table's rows."""
+"""Splits a table's rows into groups by their labels, and matches and names those groups.
+
+A set of groups is a DataFrame with a row for each group and a column for each label, such as the
+site and the hour. A table that is not split is one group without labels.
+"""
 
 import re
 import unicodedata
@@ -18,69 +22,80 @@ from jaxcontract.tables.labels import is_text, printed, to_series
 from jaxcontract.tables.request import normalised
 
 Places = NDArray[np.intp]
+"""Positions of rows or of groups, counted from 0."""
 
-_NAMED_GROUPS = 4
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
+_MOST_NAMED_GROUPS = 4
+_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
+"""An integer that a float holds exactly, and that has no leading zero to lose."""
 
 
 def tidied(label: pa.Array) -> pa.Array:
-    """The same for every format: blanks are null, and the 12 of a CSV is the number 12."""
+    """Bring a label to a form that does not depend on the format of its file.
+
+    Text is stripped and its accents are composed. Blanks and NaN become null. If every value is a
+    whole number, such as "12" in a CSV file or 12.0 in a DataFrame, the label becomes integers.
+    """
     if pa.types.is_nested(label.type):
         label = printed(label)
     if is_text(label.type):
         encoded = label.dictionary_encode()
-        texts = [
-            unicodedata.normalize("NFC", each).strip() or None
-            for each in encoded.dictionary.to_pylist()
-        ]
-        values, is_whole = (
-            pa.array(texts, label.type),
-            all(map(_WHOLE.fullmatch, filter(None, texts))),
-        )
-        label = (values.cast(pa.float64()) if is_whole else values).take(encoded.indices)
+        distinct = encoded.dictionary.to_pylist()
+        texts = [unicodedata.normalize("NFC", text).strip() or None for text in distinct]
+        values = pa.array(texts, label.type)
+        if all(_INTEGER.fullmatch(text) for text in texts if text):
+            values = values.cast(pa.float64())
+        label = values.take(encoded.indices)
     if pa.types.is_floating(label.type):
         label = pc.if_else(pc.is_nan(label), None, label)
-        with suppress(pa.ArrowInvalid):
+        with suppress(pa.ArrowInvalid):  # The cast fails unless every value is whole.
             return label.cast(pa.int64())
     return label
 
 
 def find_groups(labels: Mapping[str, pa.Array]) -> tuple[pd.DataFrame, list[Places]]:
-    """The sorted combinations of some labels, and the rows of each in order. A gap has none."""
+    """Group the rows by some labels. A row in which a label is null belongs to no group.
+
+    Returns:
+        The groups, sorted by their labels, and the rows of each group in the table's order.
+    """
     frame = pd.DataFrame({name: to_series(label) for name, label in labels.items()})
+    # The groups count from 1 here, and 0 collects the rows that have none.
     codes = (frame.groupby(list(labels), observed=True).ngroup() + 1).fillna(0).to_numpy(int)
-    # NumPy sorts short integers by their digits, many times as fast.
+    # NumPy has a radix sort for narrow integers, which is many times as fast.
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])[1:]
-    firsts = [each[0] for each in rows]
-    return pd.DataFrame({name: to_series(each.take(firsts)) for name, each in labels.items()}), rows
+    _, *rows_by_group = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    first_rows = [rows[0] for rows in rows_by_group]
+    groups = {name: to_series(label.take(first_rows)) for name, label in labels.items()}
+    return pd.DataFrame(groups), rows_by_group
 
 
 def no_groups() -> pd.DataFrame:
+    """Give the groups of a table that is not split: one row and no columns."""
     return pd.DataFrame(index=range(1))
 
 
 def match_groups(wanted: pd.DataFrame, offered: pd.DataFrame) -> Places:
-    """The place of each wanted group among those offered, or −1. Their columns correspond.
+    """Find each wanted group's position among the offered groups, or −1 if it is not there.
 
-    Equal texts match. A number or a time also matches its value however that is written, as 007
-    does 7, but only where no other group on either side has the same value.
+    The two frames must have their labels in the same order. Equal texts match. A number or a time
+    also matches its value however that is written, as 007 does 7, but only if no other group on
+    either side has the same value.
     """
-    own, theirs = (
-        [tuple(map(str, row)) for row in each.itertuples(index=False)] for each in (wanted, offered)
-    )
-    places = {texts: place for place, texts in enumerate(theirs)}
-    values = {texts: tuple(map(_meaning, texts)) for texts in {*own, *theirs}}
-    own_counts, their_counts = (Counter(map(values.get, set(each))) for each in (own, theirs))
+    wanted_texts = [tuple(map(str, row)) for row in wanted.itertuples(index=False)]
+    by_text = {tuple(map(str, row)): at for at, row in enumerate(offered.itertuples(index=False))}
+    values = {texts: tuple(map(_parse_label, texts)) for texts in {*wanted_texts, *by_text}}
+    wanted_counts = Counter(values[texts] for texts in set(wanted_texts))
+    offered_counts = Counter(values[texts] for texts in by_text)
     by_value = {
         values[texts]: place
-        for texts, place in places.items()
-        if own_counts[values[texts]] == their_counts[values[texts]] == 1
+        for texts, place in by_text.items()
+        if wanted_counts[values[texts]] == offered_counts[values[texts]] == 1
     }
-    return np.array([places.get(texts, by_value.get(values[texts], -1)) for texts in own])
+    return np.array([by_text.get(texts, by_value.get(values[texts], -1)) for texts in wanted_texts])
 
 
-def _meaning(text: str) -> object:
+def _parse_label(text: str) -> object:
+    """Read a text as a time, a duration or a number if it is one, and otherwise return it."""
     with suppress(ValueError, InvalidOperation):
         if re.match(r"\d{4}-\d\d-\d\d", text):
             return pd.Timestamp(text)
@@ -89,17 +104,17 @@ def _meaning(text: str) -> object:
 
 
 def describe_group(groups: pd.DataFrame, place: int | np.integer, before: str = "") -> str:
-    """Such as "site = campus". Without groups it is empty, and so is what stands `before`."""
+    """Name one group, as in "site = campus", after the text `before`. Without labels, give ""."""
     pairs = [f"{name} = {brief(groups[name].iloc[place])}" for name in groups]
-    return before * bool(pairs) + ", ".join(pairs)
+    return before + ", ".join(pairs) if pairs else ""
 
 
 def name_groups(groups: pd.DataFrame, places: Sequence[int]) -> str:
-    """Such as " in 2 of 9 groups (site = a; site = b)". Without groups it is empty."""
+    """Name some groups, as in " in 2 of 9 groups (site = a; site = b)". Without labels, give ""."""
     if not len(groups.columns):
         return ""
-    names = "; ".join(describe_group(groups, place) for place in places[:_NAMED_GROUPS])
-    more = "; …" * (len(places) > _NAMED_GROUPS)
+    names = "; ".join(describe_group(groups, place) for place in places[:_MOST_NAMED_GROUPS])
+    more = "; …" if len(places) > _MOST_NAMED_GROUPS else ""
     return f" in {len(places):,} of {len(groups):,} groups ({names}{more})"
 
 
@@ -109,20 +124,25 @@ def with_groups(
     table: pd.DataFrame,
     is_taken: Callable[[str], bool] = lambda name: False,
 ) -> pd.DataFrame:
-    """The table after the labels of its rows. A label whose name is taken becomes `group_NAME`."""
+    """Put the labels of each row's group in front of a table whose rows are in order of groups.
+
+    Args:
+        groups: The labels of each group.
+        repeats: The number of the table's rows in each group.
+        table: The rows of the first group, then the rows of the second, and so on.
+        is_taken: Says which normalised names a label may not have, besides the table's own. A label
+            gets the first of its `spellings` that is free.
+    """
+    in_table = set(map(normalised, table))
+
+    def is_free(name: str) -> bool:
+        return normalised(name) not in in_table and not is_taken(normalised(name))
+
     labels = groups.iloc[np.repeat(np.arange(len(groups)), repeats)].reset_index(drop=True)
-    taken = set(map(normalised, table))
-    labels.columns = [
-        next(each for each in spellings(name, place) if _is_free(each, taken, is_taken))
-        for place, name in enumerate(groups)
-    ]
+    labels.columns = [next(filter(is_free, spellings(name, at))) for at, name in enumerate(groups)]
     return pd.concat([labels, table], axis=1)
 
 
 def spellings(name: str, place: int) -> tuple[str, ...]:
-    """The names that `with_groups` may give a label, and that a reader of its tables must try."""
+    """List the names that `with_groups` may give the label at `place`, which a reader must try."""
     return name, f"group_{name}", f"group_{place + 1}"
-
-
-def _is_free(name: str, taken: set[str], is_taken: Callable[[str], bool]) -> bool:
-    return normalised(name) not in taken and not is_taken(normalised(name))
