@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcontract as jc
-from jaxcontract.engine import compiler, kernels
+from jaxcontract.engine import backend, compiler, kernels
 from jaxcontract.engine.backend import GpuBackend
 from jaxcontract.engine.calls import Caller
 from jaxcontract.engine.engine import Engine
@@ -65,7 +65,9 @@ def sweep(spec, options, devices, *, every=1, failures=0, memory=2**34):
         Engine(options, cards(devices, options, memory)),
         Layout.choose(settings, options),
     )
-    with watched(devices, failures) as traffic:
+    with pytest.MonkeyPatch.context() as patch, watched(devices, failures) as traffic:
+        # A CPU works through every price list that pads a call, so calls get less padding.
+        patch.setattr(backend, "_GPU_LIST_ITEMS", 64)
         for start, stop in map(layout.span, layout.parts):
             outputs = engine.solve(settings.block(start, stop))
             kept.append(
