@@ -143,7 +143,9 @@ class Samples:
         return self.count
 
     def take(self, positions: Positions) -> Columns:
-        points, dimensions, columns = positions.astype(np.uint64), len(self.intervals), {}
+        # The position is a scalar if all rows of a block share one point.
+        points = np.atleast_1d(positions).astype(np.uint64)
+        dimensions, columns = len(self.intervals), {}
         seed = _splitmix(np.array([self.seed], np.uint64))
         keys = _splitmix(seed + np.arange(dimensions, dtype=np.uint64))
         for dimension, (name, (start, stop, log)) in enumerate(self.intervals.items()):
@@ -158,7 +160,7 @@ class Samples:
                     bits ^= (gray_code >> bit & 1) * direction
             shares = (bits >> 11) / 2**53  # The top 53 bits make a float in [0, 1).
             values = _interpolate(start, stop, shares, log)
-            columns[name] = values.clip(min(start, stop), max(start, stop))
+            columns[name] = values.clip(min(start, stop), max(start, stop)).reshape(positions.shape)
         return columns
 
     def describe(self) -> Axis:

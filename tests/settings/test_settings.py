@@ -82,6 +82,13 @@ def test_samples_depend_on_the_seed_alone(design):
     assert qmc.discrepancy(unit) < (2e-6 if design == "sobol" else 2e-3)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("design", ["sobol", "random"])
+def test_a_block_may_lie_within_one_sample(design):
+    settings = load_settings(None, ["samples=4", f"design={design}", "w=2:3", "c=0.1,0.2,0.3"])
+    assert column(settings, "w", 6, 9) == column(settings, "w")[6:9]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_sweep_files_however_they_were_saved(tmp_path, encoding, line_end):
