@@ -4,9 +4,9 @@ from .analysis.simulate import Simulation as Simulation
 from .analysis.verify import Verification as Verification
 from .api.price_lists import evaluate as evaluate
 from .api.price_lists import finite_menu as finite_menu
-from .api.process import pool as pool
-from .api.process import simulate as simulate
 from .api.solving import item as item
+from .api.solving import pool as pool
+from .api.solving import simulate as simulate
 from .api.solving import solve as solve
 from .api.verification import verify as verify
 from .demand.censored_normal import CensoredNormal as CensoredNormal

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxcontract.analysis.pool import pool_items
 from jaxcontract.demand.bursty import served_by
 from jaxcontract.lists.offer import Offer
-from jaxcontract.lists.own.answers import Lookups, OwnRule, setting_of, solve_rows, with_stand_ins
+from jaxcontract.lists.own.answers import Lookups, OwnRule, own_problem, solve_rows, with_stand_ins
 from jaxcontract.lists.own.traced import NO_SLOPES
 from jaxcontract.lists.record import tie_in
 from jaxcontract.model.grid import even_types
@@ -243,7 +243,7 @@ class _Process:
             self.served: Callable[[Array], Array] = partial(served_by, law)
             self.solve = partial(answer_at, row.market, solver.rule)
         else:
-            _, _, types, bursts, _ = setting_of(self.market, solver.lookups, self.db_bears_risk)
+            _, _, types, bursts, _ = own_problem(self.market, solver.lookups, self.db_bears_risk)
 
             def draw_bursts(key: Array, shape: tuple[int, ...]) -> Array:
                 return bursts.quantile(jax.random.uniform(key, shape, types.low.dtype))[0]

@@ -1,1 +1,1 @@
-"""The public functions on markets. Each checks its arguments, and then is traced or runs."""
+"""The public functions on markets. Each checks its arguments, and has `dispatch` run the solver."""

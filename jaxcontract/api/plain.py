@@ -1,6 +1,7 @@
-"""Plain calls: those whose arguments have values, so that their compiled code can be kept on disk.
+"""Plain calls: calls whose arguments have values, unlike calls under `jit`, `vmap` or `grad`.
 
-JAX's own cache would need a setting changed, and would still trace the function in every process.
+The compiled code of a plain call is kept on disk by the engine. JAX's own cache would need a global
+setting changed, and would still trace the function in every process.
 """
 
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.stages import Lowered
 
@@ -19,33 +22,44 @@ from jaxcontract.numerics.pytree import PyTree, Structure
 Value = TypeVar("Value")
 
 _NEED_JIT = "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+"""Settings of JAX that only an ordinary call of `jit` respects."""
 _CHANGE_THE_PROGRAM = (
     "jax_enable_x64",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_default_matmul_precision",
 )
+"""Settings of JAX that change the compiled code, and so belong in its key."""
 
 
 def accepted(market: Market) -> Market:
-    """A user's market, checked. If JAX cannot start, that is explained before anything uses it."""
+    """A user's market, checked. If JAX cannot start, the error that is raised here explains why."""
     market = checked(market)
     local_devices()
     return market
 
 
 def is_plain(arguments: PyTree) -> bool:
-    """Whether nothing is traced, placed by the caller, being debugged, or of a foreign class."""
+    """Whether a call with these arguments may run on the engine's kernels.
+
+    It may not if an argument is traced, lies on another device than the default, or is of a class
+    that the user defined. Nor may it while JAX is set to debug, or to use a mesh or another device.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     if any(isinstance(leaf, Tracer) for leaf in leaves) or not _is_ours(structure):
         return False
     if any(getattr(jax.config, name) for name in _NEED_JIT):
         return False
-    home = {device := local_devices()[0]}
+    device = local_devices()[0]
     if device.platform not in ("cpu", "gpu"):  # the engine needs float64
         return False
-    is_at_home = all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
-    return is_at_home and jax.sharding.get_abstract_mesh().empty
+    is_there = all(leaf.devices() == {device} for leaf in leaves if isinstance(leaf, jax.Array))
+    return is_there and jax.sharding.get_abstract_mesh().empty
+
+
+def numpy_for(arguments: PyTree) -> Any:
+    """The module `jax.numpy`, or `numpy` for a plain call, since JAX compiles each operation."""
+    return np if is_plain(arguments) else jnp
 
 
 def call(function: Callable[..., Value], *arguments: PyTree, **static: object) -> Value:
@@ -70,7 +84,7 @@ def call(function: Callable[..., Value], *arguments: PyTree, **static: object) -
 
 
 def _is_ours(structure: Structure) -> bool:
-    """The cache cannot tell when the code of somebody else's class has changed."""
+    """Whether every class in a pytree is ours. The cache cannot tell if other code changes."""
     kind, _ = structure.node_data() or (tuple, None)
     is_ours = kind.__module__.partition(".")[0] in ("builtins", "jaxcontract")
     return is_ours and all(map(_is_ours, structure.children()))

@@ -1,4 +1,7 @@
-"""`finite_menu` and `evaluate`."""
+"""`finite_menu` and `evaluate`: the best price list of a few items, and the profits of any list.
+
+The top of `lists/offer.py` tells how the fees of a list are set.
+"""
 
 import math
 import os
@@ -6,32 +9,22 @@ import sys
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcontract.api.plain import accepted, call, is_plain
-from jaxcontract.api.solving import answers_for, best_lists, in_shape
-from jaxcontract.engine import stages
-from jaxcontract.engine.backend import choose_backend
-from jaxcontract.engine.calls import Caller
-from jaxcontract.engine.kernels import Work
-from jaxcontract.lists.evaluate import evaluate_rows
+from jaxcontract.api.dispatch import best_lists, evaluate_sorted, solve_markets
+from jaxcontract.api.plain import accepted, numpy_for
 from jaxcontract.lists.offer import in_whole_steps
-from jaxcontract.lists.own import traced as own
-from jaxcontract.lists.own.answers import Lookups
 from jaxcontract.lists.record import PriceList
 from jaxcontract.lists.results import Evaluation, FiniteMenu
-from jaxcontract.model.market import Market, has_own_demand
+from jaxcontract.model.market import Market
 from jaxcontract.model.solve import Answers
 from jaxcontract.model.terms import (
     ASSIGNING_POLICIES,
     BY_ITEM,
-    ITEM_COLUMNS,
     MENUS,
     MOST_ITEMS,
     PRICES,
@@ -39,14 +32,9 @@ from jaxcontract.model.terms import (
     RISKS,
     Status,
 )
-from jaxcontract.numerics.control import map_blocks
-from jaxcontract.numerics.pytree import PyTree, common_shape, common_type, is_concrete
-from jaxcontract.settings.options import Options
+from jaxcontract.numerics.pytree import PyTree, common_type, is_concrete
 from jaxcontract.system.errors import InputError, check_choice, check_count
 from jaxcontract.system.text import quoted
-
-_PAIRS_AT_ONCE = 2**18
-"""Of items, in a traced `evaluate`."""
 
 
 def finite_menu(
@@ -59,16 +47,19 @@ def finite_menu(
 ) -> FiniteMenu:
     """The price list of a few items that earns the database most, within 0.1%.
 
-    Profits have the right first derivatives, unless fees are rounded. Those of the items leave out
-    the search.
+    The search chooses each item's reservation and the lowest type that takes it. Each fee is then
+    the highest at which that type still takes the item.
+
+    The database's profit has the right first derivatives, unless fees are rounded. The derivatives
+    of every field hold the searched numbers fixed.
 
     Args:
         market: One market, or a batch of any shape.
-        items: From 1 to 32.
+        items: The number of items, from 1 to 32.
         risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`.
         may_decline: Let the list price the lowest types out. Otherwise it serves every type.
-        fee_step: Make every fee a whole multiple of this, such as 0.01, and report the profits of
-            that list. A warning says so if the rounding costs more than `items` steps.
+        fee_step: Make every fee a whole multiple of this amount, such as 0.01, and report the
+            profits of that list. A warning is given if rounding costs more than `items` steps.
 
     Returns:
         A `FiniteMenu` with profits of the market's shape, and items of that shape plus `(items,)`.
@@ -83,24 +74,17 @@ def finite_menu(
     items = check_count("items", items, 1, MOST_ITEMS, "For more, use the policy cutoff_contract.")
     check_choice("risk", risk, RISKS)
     market, may_decline, fee_step = accepted(market), bool(may_decline), check_step(fee_step)
-    best = best_lists(market, items, risk, may_decline)
-    bound = answers_for(market, risk, "cutoff_contract", None)
-    numpy = numpy_for((market, best))
-    best, bound = jax.tree.map(numpy.asarray, (best, bound))
-
-    found = {name: best[column][..., :items] for name, column in ITEM_COLUMNS.items()}
-    found |= {name: best[name] for name in PROFITS}
-    if may_decline:  # where every type is owed more than it could bring, all decline an empty item
-        serves_none, high = best["db_profit"] <= 0, found["highest_type"][..., -1:]
-        for name, values in found.items():
-            is_empty = serves_none[..., None] if name in BY_ITEM else serves_none
-            found[name] = numpy.where(is_empty, high if name.endswith("_type") else 0, values)
-    statuses = [bound["status"], best["status"]]
+    found, status = best_lists(market, items, risk, may_decline)
+    bound = solve_markets(market, risk, "cutoff_contract", None)
+    numpy = numpy_for((market, bound))
+    found, bound = jax.tree.map(numpy.asarray, (found, bound))
+    if may_decline:
+        found = _emptied_if_unprofitable(found, numpy)
+    statuses = [bound["status"], status]
     if fee_step is not None:
-        exact = PriceList(reservation=found["reservation"], fee=found["fee"], tie=0.0)
-        rounded = evaluate_list(
-            market, replace(exact, fee=in_whole_steps(exact.fee, fee_step)), risk
-        )
+        fee = in_whole_steps(found["fee"], fee_step)
+        menu = PriceList(reservation=found["reservation"], fee=fee, tie=0.0)
+        rounded = evaluate_list(market, menu, risk)
         statuses.append(rounded["status"])
         loss = found["db_profit"] - numpy.asarray(rounded["db_profit"])
         found = {name: rounded[name] for name in found} | {"rounding_loss": loss}
@@ -109,6 +93,7 @@ def finite_menu(
     dtype = common_type(market)
     for name in PRICES:
         found[name] = numpy.broadcast_to(numpy.asarray(getattr(market, name), dtype), market.shape)
+    # A list that may turn types away owes them nothing, so its bound owes no `min_profit` either.
     most = bound["db_profit"] + may_decline * found["min_profit"].clip(min=0)
     with np.errstate(all="ignore"):
         found |= {"upper_bound": most, "share_of_bound": found["db_profit"] / most}
@@ -117,11 +102,25 @@ def finite_menu(
     return FiniteMenu(**found, risk=risk, may_decline=may_decline, fee_step=fee_step)
 
 
+def _emptied_if_unprofitable(found: Answers, numpy: Any) -> Answers:
+    """The lists, with empty items that every type declines wherever the best list earns nothing.
+
+    That happens where each type is owed a greater `min_profit` than it could bring in.
+    """
+    serves_none, high = found["db_profit"] <= 0, found["highest_type"][..., -1:]
+    emptied = {name: numpy.where(serves_none, 0, found[name]) for name in PROFITS}
+    for name in BY_ITEM:
+        empty = high if name in ("lowest_type", "highest_type") else 0
+        emptied[name] = numpy.where(serves_none[..., None], empty, found[name])
+    return emptied
+
+
 def evaluate(market: Market, menu: Any, *, risk: str | None = None) -> Evaluation:
     """What a price list earns each party in any markets, whichever it was made for.
 
-    Each type takes the item that leaves it most, or of equals the largest. If that is less than
-    `min_profit` it declines, and nobody earns anything. The prices are always the market's.
+    Each type takes the item that leaves it the greatest profit, or in a tie the largest item. If
+    that profit is less than `min_profit` the type declines, and nobody earns anything from it. The
+    prices are always the market's, even if the list carries others.
 
     Works under `jit`, `vmap` and `grad`, in the market and in the items. Where a whole range of
     types is tied, as in the lists of `finite_menu`, the least change can make a profit jump. The
@@ -132,7 +131,8 @@ def evaluate(market: Market, menu: Any, *, risk: str | None = None) -> Evaluatio
         menu: What `finite_menu`, `fit_menu` or `solve` of a contract returned, anything else with
             `reservation` and `fee`, or a table of those as a DataFrame or a path. Its leading axes
             broadcast with the market's.
-        risk: `db` or `wsd`. By default the list's own, or else `db`.
+        risk: Who pays for reserved spectrum that goes unused: `db` or `wsd`. The default is the
+            list's own risk, or `db` if it has none.
 
     Returns:
         An `Evaluation` with profits of the broadcast shape, and items with one more axis.
@@ -147,12 +147,16 @@ def evaluate(market: Market, menu: Any, *, risk: str | None = None) -> Evaluatio
         >>> print(f"{found.db_profit:.2f}")
         21.21
     """
-    market, (price_list, risk) = accepted(market), list_on_offer(menu, risk)
+    market = accepted(market)
+    price_list, risk = list_and_risk(menu, risk)
     return Evaluation(**evaluate_list(market, price_list, risk), risk=risk)
 
 
 def take_list(menu: Any, by: Sequence[str] = (), others: Collection[str] = ()) -> PriceList:
-    """Anything as a price list. `by` and `others` are as for `read_list`, if it is a table."""
+    """The `PriceList` of a table or of any object with items.
+
+    For a table, `by` and `others` are handed on to `read_list`.
+    """
     if isinstance(menu, PriceList):
         return menu
     if not _is_table(menu):
@@ -162,8 +166,8 @@ def take_list(menu: Any, by: Sequence[str] = (), others: Collection[str] = ()) -
     return read_list(menu, by, others)
 
 
-def list_on_offer(menu: Any, risk: str | None) -> tuple[PriceList, str]:
-    """A list from which the devices of a market are to choose, and the risk that goes with it."""
+def list_and_risk(menu: Any, risk: str | None) -> tuple[PriceList, str]:
+    """The list that devices are to choose from, and `risk` or else the list's own risk."""
     found = take_list(menu)
     if found.policy in ASSIGNING_POLICIES:
         raise InputError(
@@ -181,6 +185,7 @@ def list_on_offer(menu: Any, risk: str | None) -> tuple[PriceList, str]:
 
 
 def check_step(step: object) -> float | None:
+    """A `fee_step` as a float or None. Anything but a positive number is an `InputError`."""
     if step is None:
         return None
     if isinstance(step, bool) or not (isinstance(step, Real) and 0 < float(step) < math.inf):
@@ -191,7 +196,11 @@ def check_step(step: object) -> float | None:
 
 
 def warn_of_rounding(loss: PyTree, items: int, step: float) -> None:
-    """Rounding takes under one step from each increase of the fee. A greater loss moved types."""
+    """Warn if rounding the fees has cost the database more than one step for each item.
+
+    Rounding takes less than a step from each increase of the fee. So a greater loss means that
+    types have moved to other items.
+    """
     if is_concrete(loss) and (is_costly := np.asarray(loss) > items * step).any():
         where = f" for {is_costly.sum():,} of {loss.size:,} lists" * (loss.size > 1)
         warnings.warn(
@@ -203,72 +212,34 @@ def warn_of_rounding(loss: PyTree, items: int, step: float) -> None:
 
 
 def evaluate_list(market: Market, menu: PriceList, risk: str) -> Answers:
-    """The fields of an `Evaluation`."""
-    numpy, dtype = numpy_for((market, menu.reservation, menu.fee)), common_type(market)
-    shape = common_shape({"market": market, "menu": np.broadcast_to(0.0, menu.shape)})
-    count, rows = menu.fee.shape[-1], math.prod(shape)
+    """The fields of an `Evaluation`, with the items in the list's own order."""
+    numpy = numpy_for((market, menu.reservation, menu.fee))
+    order, reservation, fee = sorted_items(numpy, menu.reservation, menu.fee)
+    found = evaluate_sorted(market, replace(menu, reservation=reservation, fee=fee), risk)
 
-    def in_rows(values: PyTree, items: tuple[int, ...] = ()) -> Any:
-        return numpy.broadcast_to(numpy.asarray(values, dtype), shape + items).reshape(rows, *items)
-
-    order = numpy.lexsort((menu.fee, menu.reservation))
-    # An item that repeats the last is never taken, so a few lengths can serve every list.
-    room = count if numpy is jnp or count > MOST_ITEMS else max(1 << (count - 1).bit_length(), 4)
-    padded = order[..., np.arange(room).clip(max=count - 1)]
-    items = (numpy.take_along_axis(getattr(menu, name), padded, -1) for name in MENUS)
-    bare, lookups = Lookups.taken_from(market)
-    lists = jax.tree.map(in_rows, bare), *(in_rows(each, (room,)) for each in items)
-    shared = np.bool_(risk == "db"), np.asarray(menu.tie, dtype)
-    found: dict[str, Any]
-    if has_own_demand(market):
-        found = jax.tree.map(numpy.asarray, call(own.evaluate_lists, lists, *shared, lookups))
-    else:
-        found = (_on_kernels if numpy is np and rows else _traced)(lists, *shared)
-
-    is_in_order = numpy is np and (order == np.arange(count)).all()
-    places = in_rows(numpy.argsort(order), (count,)).astype(int) if not is_in_order else None
-    for name in set(BY_ITEM) - set(MENUS):
-        kept = found[name][:, :count]
-        found[name] = kept if places is None else numpy.take_along_axis(kept, places, 1)
-    found |= {name: in_rows(getattr(menu, name), (count,)) for name in MENUS}
-    # A list that was made for an invalid market says why it has no items.
-    reason = numpy.broadcast_to(menu.status, shape).ravel()
-    is_blank = numpy.isnan(found["fee"][:, 0]) & (reason == Status.INVALID_DEMAND)
+    shape = found["share"].shape
+    if numpy is not np or (order != np.arange(shape[-1])).any():
+        places = numpy.broadcast_to(numpy.argsort(order), shape)
+        for name in set(BY_ITEM) - set(MENUS):
+            found[name] = numpy.take_along_axis(found[name], places, -1)
+    for name in MENUS:
+        given = numpy.asarray(getattr(menu, name), common_type(market))
+        found[name] = numpy.broadcast_to(given, shape)
+    # A list that was made for invalid demand has no items, and keeps that status as the reason.
+    is_blank = numpy.isnan(found["fee"][..., 0])
+    is_blank &= numpy.asarray(menu.status) == Status.INVALID_DEMAND
     found["status"] = numpy.where(is_blank, np.int8(Status.INVALID_DEMAND), found["status"])
-    if numpy is np:
-        return in_shape(found, shape)
-    return {name: each.reshape(shape + each.shape[1:]) for name, each in found.items()}
+    return jax.device_put(found) if numpy is np else found
 
 
-@jax.jit
-def _traced(lists: PyTree, *shared: PyTree) -> Answers:
-    most_rows = max(_PAIRS_AT_ONCE // lists[1].shape[1] ** 2, 1)
-    return map_blocks(lambda some: evaluate_rows(*some, *shared), lists, most_rows)
-
-
-def _on_kernels(lists: PyTree, *shared: PyTree) -> dict[str, np.ndarray]:
-    caller, (rows, room) = _caller().afresh(), lists[1].shape
-    stage = stages.Stage(stages.evaluate_lists, lists[1].dtype.name, ())
-    shape = caller.backend.evaluation_shape(room, rows)
-    work = Work(stage, shape, stages.Packed.of_arrays(lists), shared)
-    pieces = np.array_split(np.arange(rows), range(shape.rows, rows, shape.rows))
-    found = [each.columns for each in caller.map(partial(caller.apply, work), pieces)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-
-
-@cache
-def _caller() -> Caller:
-    """On the default device alone, like a call under `jit`."""
-    return Caller(choose_backend(Options(), most=1))
-
-
-def numpy_for(arguments: PyTree) -> Any:
-    """NumPy for a plain call, since each of JAX's own operations would be compiled."""
-    return np if is_plain(arguments) else jnp
+def sorted_items(numpy: Any, reservation: PyTree, fee: PyTree) -> tuple[Any, Any, Any]:
+    """The indices that put items in the order of an `Offer`, and the items in that order."""
+    order = numpy.lexsort((fee, reservation))
+    reservation, fee = (numpy.take_along_axis(each, order, -1) for each in (reservation, fee))
+    return order, reservation, fee
 
 
 def _is_table(menu: object) -> bool:
     pandas = sys.modules.get("pandas")  # if it is not loaded, this is no DataFrame
-    return isinstance(menu, str | os.PathLike) or bool(
-        pandas and isinstance(menu, pandas.DataFrame)
-    )
+    is_frame = pandas is not None and isinstance(menu, pandas.DataFrame)
+    return is_frame or isinstance(menu, str | os.PathLike)

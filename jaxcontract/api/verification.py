@@ -1,4 +1,4 @@
-"""`verify`."""
+"""`verify`: the checks of `analysis` that suit a solution, its policy and its market's demand."""
 
 from dataclasses import replace
 from functools import partial
@@ -29,7 +29,11 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
     jumps, and be incentive compatible over all pairs of types, individually rational and
     monotone. Another policy must meet its own first-order condition and charge no fee. A
     `FiniteMenu` must be incentive compatible for every type, earn what it says, and be within 0.1%
-    of the best list on a finer grid.
+    of a rival list, which the search's own dynamic programme proposes on a finer grid.
+
+    The checks do not use the solvers' equations or integrals. They do share the demand
+    distributions and the profit formulas with the solvers, so they cannot find an error in those.
+    Rows with any other status than `ok` are not checked.
 
     The reported profits, mean reservation and cutoff are worked out again from the menu. Where no
     cell between two of its types holds over 2% of the demand, a profit that is off by 0.1% of the
@@ -37,7 +41,8 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
     the check of each row was.
 
     With demand of one's own, a menu must be truthful among its types, have profits that its items
-    allow, and earn no less than a rival on a grid. That check cannot be traced.
+    allow, and earn no less than a rival on a grid. That check shares the solver's tabulated
+    demand, and cannot be traced.
 
     Time grows with the square of the number of types, and memory only with the solution's size.
 
@@ -68,20 +73,24 @@ def verify(market: Market, solution: Solution | FiniteMenu) -> Verification:
             f"The market has shape {market.shape}, but the solution is for shape {shape}. "
             "Pass the market that was solved."
         )
-    if isinstance(solution, Solution) or has_own_demand(market):
-        return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
-    terms = ListOptions(db_bears_risk=solution.risk == "db", may_decline=solution.may_decline)
-    menu = replace(solution, risk="", may_decline=False)
-    return call(stages.verify_lists, market, menu, terms, precision=_precision(solution))
+    return verify_menus(market, solution, np.full(shape, MOST_ITEMS))
 
 
 def verify_menus(market: Market, solution: Any, items: np.ndarray) -> Verification:
-    """`verify` for menus on even types. If they show price lists, each has at most these `items`.
+    """`verify` without its checks of the arguments.
 
-    Each stage is compiled apart, so that rows of other kinds can share it.
+    A sweep stores a price list as a `Solution`, which holds each type's choice. `items` is the most
+    items that each row's list may then have.
     """
     if has_own_demand(market):
         return _verify_own(market, solution, items)
+    if isinstance(solution, FiniteMenu):
+        options = ListOptions(solution.risk == "db", solution.may_decline)
+        # With its static fields blanked, one compiled check serves every risk and option.
+        menu = replace(solution, risk="", may_decline=False)
+        return call(stages.verify_lists, market, menu, options, precision=_precision(solution))
+
+    # Each stage is compiled apart, so that other policies and demand families can share it.
     db_bears_risk, precision = solution.risk == "db", _precision(solution)
     market, rows, is_sound = call(stages.flatten, market, replace(solution, risk="", policy=""))
     law, top_margin = call(stages.law_and_top_margin, market.bursty, market.s, market.c)
@@ -105,7 +114,7 @@ def verify_menus(market: Market, solution: Any, items: np.ndarray) -> Verificati
 
 
 def _verify_own(market: Market, solution: Any, items: np.ndarray) -> Verification:
-    """In NumPy, one market after another."""
+    """The checks for demand of one's own, which run in NumPy on one market after another."""
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((market, solution))):
         raise InputError(
             "Demand of your own is verified in NumPy. Call verify outside jit or vmap."
@@ -128,10 +137,9 @@ def _verify_own(market: Market, solution: Any, items: np.ndarray) -> Verificatio
         limits[:, *place] = own_limits
         for name, figure in found.items():
             figures.setdefault(name, np.zeros(shape))[place] = figure
-    fields = dict(
-        zip(("spectrum_tolerance", "money_tolerance", "profit_allowance"), limits, strict=True)
-    )
-    return Verification(**jax.device_put({"figures": figures, "is_checked": is_checked, **fields}))
+    names = "spectrum_tolerance", "money_tolerance", "profit_allowance"
+    fields = dict(zip(names, limits, strict=True), figures=figures, is_checked=is_checked)
+    return Verification(**jax.device_put(fields))
 
 
 def _precision(solution: Solution | FiniteMenu) -> str:

@@ -96,13 +96,13 @@ def evaluate(
     if "policy" not in settings.defaulted:
         raise InputError(f"The list takes the place of a policy. Leave policy and {ITEMS} out.")
 
-    from jaxcontract.api.price_lists import list_on_offer
+    from jaxcontract.api.price_lists import list_and_risk
     from jaxcontract.jobs.price_lists import evaluate_settings
     from jaxcontract.results.export import export_table
     from jaxcontract.results.list_tables import evidence
     from jaxcontract.store.columns import count_statuses
 
-    menu, risk = list_on_offer(menu_file, None)
+    menu, risk = list_and_risk(menu_file, None)
     with spinner(COMPILING):
         markets, evaluation = evaluate_settings(settings, menu)
     table = _evaluation_table(markets, evaluation, file)

@@ -18,8 +18,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxcontract.api.dispatch import best_lists
 from jaxcontract.api.price_lists import evaluate_list
-from jaxcontract.api.solving import best_lists, solve
+from jaxcontract.api.solving import solve
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.markets import group_by_words, market_of, with_default_bounds
@@ -30,7 +31,6 @@ from jaxcontract.model.terms import (
     BY_ITEM,
     CONTRACTS,
     FINITE_MENU,
-    ITEM_COLUMNS,
     ITEMS,
     MENUS,
     PROFITS,
@@ -158,9 +158,7 @@ def _finite_menu_items(market: Market, items: int, risk: str, stored: Outputs) -
     if earns_profit.all():
         return read_off
 
-    best = jax.device_get(best_lists(market, items, risk, False))
-    fresh = {name: best[column][:, :items] for name, column in ITEM_COLUMNS.items()}
-    fresh |= {name: best[name] for name in PROFITS}
+    fresh, _ = jax.device_get(best_lists(market, items, risk, False))
     if not np.allclose(fresh["db_profit"], stored["db_profit"], rtol=2 * SEARCH_TOLERANCE, atol=0):
         warnings.warn(
             "Some lists that were solved again do not earn what the results say. Each list has its "

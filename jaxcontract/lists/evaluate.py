@@ -1,6 +1,11 @@
-"""What any price list earns in any market, in pure JAX."""
+"""The profits of any price list in markets with built-in demand families, in pure JAX.
 
-from typing import Any, NamedTuple, cast
+Every type chooses freely. `lowest_types` finds the interval of types that takes each item, and
+`shares_and_usage` integrates over the intervals. Both want a column for each market, while the
+solver has a row for each, so arrays are transposed on the way in and on the way out.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcontract.lists.intervals import lowest_types
-from jaxcontract.lists.offer import Earnings, Offer
+from jaxcontract.lists.offer import Offer, Profits
 from jaxcontract.lists.record import tie_in
-from jaxcontract.lists.takings import takings
+from jaxcontract.lists.usage import shares_and_usage
 from jaxcontract.model.market import Market
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import Usage
@@ -22,69 +27,68 @@ from jaxcontract.numerics.undefined import nan_unless
 
 
 class Sales(NamedTuple):
-    """How a list sells in each market. Markets lie along the first axis, and totals are columns."""
+    """Which types take each item of an offer, and what follows. Each market has a row."""
 
     cuts: Array
     """Item j is taken by the types between cuts j and j + 1."""
-    fee: Array
     share: Array
+    """The probability that a device takes each item."""
     usage: Usage
-    earnings: Earnings
+    """The expected usage over all types."""
+    profits: Profits
     money_error: Array
+    """An estimate of the error in the profits."""
 
     def by_item(self) -> Answers:
-        return {
-            "lowest_type": self.cuts[:, :-1],
-            "highest_type": self.cuts[:, 1:],
-            "share": self.share,
-        }
+        """The fields of an `Evaluation` that tell who takes each item."""
+        lowest, highest = self.cuts[:, :-1], self.cuts[:, 1:]
+        return {"lowest_type": lowest, "highest_type": highest, "share": self.share}
 
 
 def offer_in(
     problem: Problem, db_bears_risk: Flag, reservation: Array, fee: Array, tie: Number = 0.0
 ) -> Offer:
-    """From arrays with a row for each market to an offer with a column for each."""
+    """An offer with a column for each market, from items with a row for each market."""
     flag, least_tie = jnp.broadcast_to(db_bears_risk, problem.total.shape), tie_in(fee.dtype)
     tie = jnp.full_like(problem.total, least_tie).clip(min=jnp.asarray(tie, fee.dtype))
     return transposed(Offer(reservation, fee, tie, problem.market, flag))
 
 
 def sales_of(problem: Problem, offer: Offer, planned: Array | None = None) -> Sales:
-    """Every type chooses freely.
+    """The sales of an offer when every type chooses freely.
 
-    Where the fees were made for some `planned` lowest types, derivatives follow those.
+    `planned` holds the lowest types for which the fees were set, if they are known. The search for
+    the cuts then starts at those types, and the cuts take their derivatives from them.
     """
     law, total = transposed((problem.law, problem.total))
     if planned is None:
-        lowest, doubt = lowest_types(offer, law)
+        lowest, cut_error = lowest_types(offer, law)
     else:
-        chosen, doubt = lowest_types(*lax.stop_gradient((offer, law, planned)))
+        chosen, cut_error = lowest_types(*lax.stop_gradient((offer, law, planned)))
         lowest = chosen + (planned - lax.stop_gradient(planned))
-    scheduled = offer.prices.scheduled
+    prices, scheduled = offer.prices, offer.prices.scheduled
     cuts = jnp.concatenate([lowest, scheduled.high])
-    share, used, error = takings(scheduled, total, law, cuts, offer.reservation)
+    share, used, usage_error = shares_and_usage(scheduled, total, law, cuts, offer.reservation)
+
     # An item far above K° has rounding errors of its own size.
-    money = (share * (offer.prices.r * offer.reservation + jnp.abs(offer.fee))).sum(
-        0, keepdims=True
-    )
-    # Types that may have taken the item below would have paid that much less.
-    more_fee, more_spectrum = (
-        jnp.diff(each, axis=0, prepend=0) for each in (offer.fee, offer.reservation)
-    )
-    at_stake = jnp.abs(more_fee) + offer.prices.w * more_spectrum
-    in_doubt = jnp.exp(scheduled.log_shape(lowest)) / total * doubt * at_stake
-    error = offer.prices.s * error + 4 * eps(money) * money + in_doubt.sum(0, keepdims=True)
-    sales = transposed(Sales(cuts, offer.fee, share, used, offer.earnings(share, used), error))
-    blur = problem.market.r * problem.top_reservation * problem.blur
-    return sales._replace(money_error=lax.stop_gradient(sales.money_error + blur))
+    money = (share * (prices.r * offer.reservation + jnp.abs(offer.fee))).sum(0, keepdims=True)
+    # Types within the error of a cut may have taken the item below, and paid less.
+    more_fee = jnp.diff(offer.fee, axis=0, prepend=0)
+    more_spectrum = jnp.diff(offer.reservation, axis=0, prepend=0)
+    doubtful_share = jnp.exp(scheduled.log_shape(lowest)) / total * cut_error
+    choice_error = doubtful_share * (jnp.abs(more_fee) + prices.w * more_spectrum)
+    error = prices.s * usage_error + 4 * eps(money) * money + choice_error.sum(0, keepdims=True)
+    sales = transposed(Sales(cuts, share, used, offer.profits(share, used), error))
+    type_rounding = problem.market.r * problem.top_reservation * problem.blur
+    return sales._replace(money_error=lax.stop_gradient(sales.money_error + type_rounding))
 
 
 def evaluate_rows(
     market: Market, reservation: Array, fee: Array, db_bears_risk: Array, tie: Array
 ) -> Answers:
-    """The fields of an `Evaluation`, for markets with one axis and a row of items for each.
+    """The computed fields of an `Evaluation`, for markets with one axis and a list for each.
 
-    The items are in the order of an `Offer`.
+    Each row of `reservation` and `fee` is one list, with its items in the order of an `Offer`.
     """
     prepared, status = market.prepared()
     is_sound = (jnp.isfinite(reservation + fee) & (reservation >= 0)).all(axis=1, keepdims=True)
@@ -95,7 +99,7 @@ def evaluate_rows(
     sales = sales_of(problem, offer_in(problem, db_bears_risk, reservations, fees, tie))
     serves_all = sales.cuts[:, :1] <= problem.market.scheduled.low
     declined = jnp.where(serves_all, 0, (1 - sales.share.sum(1, keepdims=True)).clip(0, 1))
-    totals = {**sales.earnings._asdict(), "declined": declined}
+    totals = {**sales.profits._asdict(), "declined": declined}
     found = {name: each[:, 0] for name, each in totals.items()} | sales.by_item()
 
     is_accurate = (sales.money_error < problem.money_tolerance)[:, 0]
@@ -107,12 +111,17 @@ def evaluate_rows(
 
 
 def _problem_of(market: Market) -> Problem:
-    """K° only sets the tolerance here, so a lower bound spares the search for it."""
-    law, unused = market.bursty.law(), cast(Any, None)
-    margin = law.bulk(-jnp.log1p(-market.c / market.s))[0]
-    least_top = lax.stop_gradient(market.scheduled.high + margin)
+    """The parts of a `Problem` that an evaluation needs.
+
+    K° only sets the tolerance here, so a lower bound stands in for it and spares a root search.
+    """
+    unused: Any = None
+    law = market.bursty.law()
+    least_top_margin = law.bulk(-jnp.log1p(-market.c / market.s))[0]
+    least_top = lax.stop_gradient(market.scheduled.high + least_top_margin)
     return Problem(market, law, market.scheduled.total(), unused, unused, least_top)
 
 
 def transposed(tree: Tree) -> Tree:
+    """A tree of arrays with the rows and columns of each array exchanged."""
     return jax.tree.map(jnp.transpose, tree)

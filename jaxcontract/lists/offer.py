@@ -1,7 +1,28 @@
-"""The rules of a price list: a device's choice, the fees that follow from it, and the earnings.
+"""How a device chooses from a price list, how the list's fees are set, and what each party earns.
 
-They hold for any demand, continuous or discrete, and work on NumPy's arrays as on JAX's. Items lie
-along the first axis, and all further axes broadcast.
+The choice. A list has items (K_j, P_j) in rising order of K. A device of type ξ takes the item with
+the greatest profit V(K_j, ξ) − P_j, or declines if that profit is below `min_profit`. A higher type
+gains at least as much from a larger K, so each item is taken by an interval of types.
+
+The fees. No search ever varies a fee. A search (`policy` or `observed`) chooses each item's K_j and
+the lowest type a_j that is to take it. The fees then follow, as the highest that keep those types:
+
+    P_1 = V(K_1, a_1) − min_profit
+    P_j = P_(j−1) + V(K_j, a_j) − V(K_(j−1), a_j)
+
+So type a_1 keeps just `min_profit`, and each later type a_j is indifferent between item j and the
+item below. A higher fee would send a_j to the item below, or make a_1 decline. Every type above a_j
+prefers item j to the items below, and what it keeps beyond `min_profit` is its information rent.
+
+For example, let V(K_1, a_1) = 5, V(K_1, a_2) = 8 and V(K_2, a_2) = 12, with `min_profit` 1. Then
+P_1 = 5 − 1 = 4 and P_2 = 4 + 12 − 8 = 8. Type a_2 keeps 4 from either item.
+
+`Offer.with_highest_fees` is that formula. Because the fees rest on ties, `Offer.favourite` gives a
+tie to the larger item, and `in_whole_steps` rounds each increase of the fee down, never up. The
+profits that are reported come from letting every type choose at the final fees.
+
+The rules here hold for any demand, and work on NumPy's arrays as well as on JAX's. Items lie along
+the first axis, and all further axes broadcast.
 """
 
 from collections.abc import Callable
@@ -16,12 +37,10 @@ from jaxcontract.numerics.pytree import Flag, Number
 
 Values = Any
 """An array of NumPy's or of JAX's."""
-Served = Callable[[Values], Values]
-"""L, the bursty demand that margins of any sign are expected to serve."""
 
 
-class Earnings(NamedTuple):
-    """Expectations over all types, in which a device that declines counts as 0."""
+class Profits(NamedTuple):
+    """Expected profits over all types. A device that declines adds 0 to each of them."""
 
     db_profit: Values
     wsd_profit: Values
@@ -29,80 +48,85 @@ class Earnings(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """A price list at some prices. Its items rise in K, and of equal K the cheapest is first."""
+    """A price list together with the prices and the risk under which devices choose from it."""
 
     reservation: Values
+    """K of each item, in rising order. Among items of equal K, the cheapest comes first."""
     fee: Values
+    """P of each item."""
     tie: Number
-    """As for a `PriceList`."""
+    """The share of r·K + |P| by which a device's profit from an item may be off by rounding."""
     prices: Market
-    """Its demand is not used."""
+    """The market whose prices apply. The methods of an offer do not use its demand."""
     db_bears_risk: Flag
 
+    def with_highest_fees(self, lowest: Values, served: Callable[[Values], Values]) -> Self:
+        """The offer with the fees of the formula at the top of this file.
+
+        Args:
+            lowest: The lowest type a_j that is to take each item, in rising order.
+            served: The function L, which must take margins of any sign.
+        """
+        numpy, count = _numpy_of(self.reservation), len(self.reservation)
+        # One call values each type a_j's own item, and then the item below it.
+        types = numpy.concatenate([lowest, lowest[1:]])
+        sizes = numpy.concatenate([self.reservation, self.reservation[:-1]])
+        values = self._replace(reservation=sizes).value(types, served(sizes - types))
+        own_value, value_below = values[:count], values[count:]
+        min_profit = numpy.zeros_like(values[:1]) + self.prices.min_profit
+        # An item that repeats the one below has an increase of exactly 0, and so the same fee.
+        increases = own_value - numpy.concatenate([min_profit, value_below])
+        return self._replace(fee=numpy.cumsum(increases, axis=0))
+
     def value(self, xi: Values, served: Values) -> Values:
-        """V of each item to the types `xi`, where it serves this much bursty demand."""
+        """V(K, ξ) of each item to the types `xi`, given `served`, which is L(K − ξ)."""
         used = Usage(_numpy_of(served).minimum(xi, self.reservation), served, self.reservation)
         return device_value(self.prices, self.db_bears_risk, used)
 
-    def slack(self) -> Values:
-        """For each item, the rounding error that a device's profit from it may have."""
-        return self.tie * (self.prices.r * self.reservation + abs(self.fee))
-
-    def kept(self, xi: Values, served: Values) -> Values:
-        """A device's profit from each item, or −∞ if the item before has the same K."""
+    def device_profit(self, xi: Values, served: Values) -> Values:
+        """V − P of each item. It is −∞ where K repeats the item before, so nobody takes that."""
         numpy = _numpy_of(served)
         before = numpy.concatenate([self.reservation[:1] - numpy.inf, self.reservation[:-1]])
         profit = self.value(xi, served) - self.fee
         return numpy.where(self.reservation == before, -numpy.inf, profit)
 
-    def favourite(self, xi: Values, served: Values) -> Values:
-        """The place of the item that each type takes, or −1 if it declines.
+    def slack(self) -> Values:
+        """The rounding error that a device's profit from each item may have."""
+        return self.tie * (self.prices.r * self.reservation + abs(self.fee))
 
-        It takes the item that leaves it most, unless that is less than `min_profit`. Of items that
-        tie within their slack it takes the largest, and in a tie with declining it accepts.
+    def favourite(self, xi: Values, served: Values) -> Values:
+        """The index of the item that each type takes, or −1 if the type declines.
+
+        A type takes the item that leaves it most, unless that is less than `min_profit`. Of items
+        that tie within their slack it takes the largest, and in a tie with declining it accepts.
         """
-        numpy, kept, slack = _numpy_of(served), self.kept(xi, served), self.slack()
-        to_beat = numpy.maximum((kept - slack).max(axis=0, keepdims=True), self.prices.min_profit)
-        sizes = numpy.where(kept + slack >= to_beat, self.reservation, -1)
+        numpy, profit, slack = _numpy_of(served), self.device_profit(xi, served), self.slack()
+        to_beat = numpy.maximum((profit - slack).max(axis=0, keepdims=True), self.prices.min_profit)
+        sizes = numpy.where(profit + slack >= to_beat, self.reservation, -1)
         return numpy.where(sizes.max(axis=0) < 0, -1, sizes.argmax(axis=0))
 
-    def priced(self, lowest: Values, served: Served) -> Self:
-        """With the highest fees at which each item is taken from its `lowest` type on.
-
-        The first of those types keeps `min_profit`, and each later one gains nothing over the item
-        below.
-        """
-        numpy, count = _numpy_of(self.reservation), len(self.reservation)
-        # Each item at its own lowest type, and then each but the last at the next one's.
-        types = numpy.concatenate([lowest, lowest[1:]])
-        sizes = numpy.concatenate([self.reservation, self.reservation[:-1]])
-        values = self._replace(reservation=sizes).value(types, served(sizes - types))
-        owed = numpy.zeros_like(values[:1]) + self.prices.min_profit
-        increases = values[:count] - numpy.concatenate([owed, values[count:]])
-        # An item that repeats the one before costs the same, to the last digit.
-        return self._replace(fee=numpy.cumsum(increases, axis=0))
-
-    def earnings(self, share: Values, used: Usage) -> Earnings:
-        """From each item's share of the types, and the usage that is expected over all of them."""
+    def profits(self, share: Values, used: Usage) -> Profits:
+        """The expected profits, from each item's share and the expected usage over all types."""
         network = network_profit(self.prices, used)
         fees = (share * self.fee).sum(axis=0, keepdims=True)
         device = device_value(self.prices, self.db_bears_risk, used) - fees
-        return Earnings(network - device, device, network)
+        return Profits(network - device, device, network)
 
 
 def in_whole_steps(fee: Values, step: float) -> Values:
-    """Fees that can be published, from the highest ones. Here items lie along the last axis.
+    """The highest fees, rounded to multiples of `step`. Here items lie along the last axis.
 
-    The highest fees leave each item's lowest type just willing, so a fee that is rounded up would
-    lose it. Each increase of the fee is rounded down instead, from 0 upwards. Every type then keeps
-    its item or takes a larger one.
+    The first fee, and each increase from one fee to the next, is rounded down. An increase that was
+    rounded up would lose the item's lowest types. This way every type keeps its item or takes a
+    larger one. With a step of 1, the fees 4.9 and 8.1 become 4 and 4 + 3 = 7.
     """
     numpy = _numpy_of(fee)
     increases = numpy.diff(fee, prepend=numpy.zeros_like(fee[..., :1])) / step
-    # An increase that is whole but for rounding stays whole. The slack for ties covers that.
+    # An increase that is whole but for rounding stays whole. The slack for ties covers the excess.
     noise = 2 * np.finfo(fee.dtype).eps * abs(fee) / step
     steps = numpy.cumsum(numpy.floor(increases + numpy.minimum(noise, 0.5)), axis=-1)
-    # 1256/100 is the number that prints as 12.56, and 1256·0.01 need not be.
+    # 1256/100 is the float that prints as 12.56, and 1256·0.01 need not be. So the step is written
+    # as a whole number times a power of ten. Powers of ten up to 10²² are exact in float64.
     digits, _, exponent = f"{step:.14e}".replace(".", "").partition("e")
     whole = digits.rstrip("0")
     power = int(exponent) - len(whole) + 1

@@ -1,4 +1,4 @@
-"""A price list, whatever it came from."""
+"""A price list as the user gave it, checked. Reading one from a table loads no JAX."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,17 +14,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LONGEST_LIST = 2049
-"""The time that it takes to find who takes what grows with the square of the items."""
+"""The most items of a list. Finding which types take them takes time that grows as the square."""
 
-_TIES = {"float64": 1e-11, "float32": 2.0**-20}
 TIE_IN_A_TABLE = 1e-9
-"""A spreadsheet may keep only ten digits."""
+"""The `tie` of a list that is read from a table, since a spreadsheet may keep only ten digits."""
 
 
 def tie_in(dtype: DTypeLike) -> float:
-    """The share of an item's money that counts as rounding, for numbers of this type."""
+    """The `tie` of a list whose numbers have this type: the share that counts as rounding."""
     kind = np.dtype(dtype)
-    return _TIES["float32" if kind.kind == "f" and kind.itemsize < 8 else "float64"]
+    return 2.0**-20 if kind.kind == "f" and kind.itemsize < 8 else 1e-11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,21 +33,23 @@ class PriceList:
     reservation: Any
     """K, with a last axis of items in any order. The array is NumPy's, unless it is traced."""
     fee: Any
-    """P, of the same shape. It is NaN for all items of a list made for an invalid market."""
+    """P, with a last axis of items. It is NaN throughout a list made for an invalid market."""
     tie: float
-    """Two items tie for a device if they differ by less than this share of r·K + |P|."""
+    """The share of r·K + |P| by which a device's profit from an item may be off by rounding."""
     risk: str | None = None
+    """The risk that the list was made for, if it is known."""
     policy: str | None = None
+    """The policy that made the list, if it is known."""
     prices: Mapping[str, Any] = field(default_factory=dict)
-    """Those of the five prices that it carries."""
+    """The prices that the list was made for, by name, as far as they are known."""
     status: Any = 0
-    """The codes of `Status` with which it was found."""
+    """The code of `Status` with which each list was solved."""
     groups: "pd.DataFrame | None" = None
     """If there is a list for each group of a log, those groups. They are the first axis."""
 
     @classmethod
     def of(cls, menu: Any) -> Self:
-        """From anything with `reservation` and `fee`. Raises `InputError` if it is malformed."""
+        """The list of any object with `reservation` and `fee`, or `InputError` if malformed."""
         if not all(hasattr(menu, name) for name in MENUS):
             raise InputError(
                 f"A price list needs .reservation and .fee, which a {type(menu).__name__} lacks. "
@@ -62,7 +63,7 @@ class PriceList:
                 "at least one item, or solve for fewer types."
             )
         status: Any = getattr(menu, "status", 0)
-        if np.shape(status) == fee.shape:  # as `item` gives it
+        if np.shape(status) == fee.shape:  # the function `item` gives a status for each item
             status = status.max(axis=-1)
         if all(isinstance(each, np.ndarray) for each in (reservation, fee)):
             _check_items(reservation, fee, is_solved=hasattr(menu, "status"))
@@ -86,6 +87,7 @@ class PriceList:
 
 
 def _numbers(values: Any, name: str) -> Any:
+    """The reservations or the fees as an array of floats. `name` says which, for messages."""
     import jax
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
@@ -107,7 +109,11 @@ def _numbers(values: Any, name: str) -> Any:
 
 
 def _check_items(reservation: np.ndarray, fee: np.ndarray, *, is_solved: bool) -> None:
-    """A list that was solved for, and is all NaN, is for an invalid market, and passes."""
+    """Refuse the first item that is not finite or has a negative reservation.
+
+    A list whose fees are all NaN stands for an invalid market. It passes if it came from a solver,
+    or if its batch holds other lists that have fees.
+    """
     is_blank = np.isnan(fee).all(axis=-1, keepdims=True)
     is_blank &= is_solved or not is_blank.all()
     is_bad = ~(np.isfinite(reservation + fee) & (reservation >= 0)) & ~is_blank

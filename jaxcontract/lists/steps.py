@@ -1,11 +1,17 @@
 """The best rising step function K(ξ) on a grid, by dynamic programming. Each step is an item.
 
-With fees that leave the lowest type of each item indifferent to the item below, an item K for the
-types from a to b adds to the database's profit
+The fees are always those of `offer`, so they drop out of the search. Under those fees, an item K
+for the types from a to b adds to the database's profit
 
     E(Π − V; a ≤ ξ < b) + Prob(ξ ≥ a)·V(K, a) − Prob(ξ ≥ b)·V(K, b).
 
-That is the rise of one function from a to b. It holds for any distribution of types.
+That sum is R(K, b) − R(K, a), where R(K, t) = E(Π − V; ξ < t) − Prob(ξ ≥ t)·V(K, t). Let B_n(t, K)
+be the most that n items earn from the types below t, with no reservation above K. Then
+
+    B_n(b, K) = max over a ≤ b and K′ ≤ K of B_(n−1)(a, K′) − R(K′, a) + R(K′, b),
+
+which takes two running maxima for each item. B_0 is minus the `min_profit` that is owed to every
+type that gets an item. All of this holds for any distribution of types.
 """
 
 from typing import NamedTuple
@@ -19,50 +25,56 @@ from jaxcontract.numerics.pytree import Flag
 Pair = tuple[Array, Array]
 
 GOLDEN = (5**0.5 - 1) / 2
-"""The fractions of its multiples spread evenly over [0, 1], however many are taken."""
+"""The fractional parts of this number's multiples spread evenly over [0, 1], however many."""
 
 
 class ListOptions(NamedTuple):
+    """The options of a search for a price list."""
+
     db_bears_risk: Flag
     may_decline: Flag
     """Whether the lowest types may be left without an item."""
 
 
-class Table(NamedTuple):
-    """One market on a grid of rising cuts and rising reservations."""
+class ProfitGrid(NamedTuple):
+    """One market, with a row for each candidate cut and a column for each candidate K.
+
+    The cuts and the reservations are both in rising order.
+    """
 
     above: Array
     """Prob(ξ ≥ cut), which falls from 1 to 0."""
     value: Array
-    """V, for each cut and K."""
+    """V(K, cut)."""
     earned: Array
-    """The mean of Π − V between each cut and the next, for each K."""
+    """The mean of Π − V, the database's profit before fees, between each cut and the next."""
     min_profit: Array
 
 
-def best_steps(table: Table, *, may_decline: Flag, items: int | Array, room: int) -> Pair:
-    """The places of each step's first cut and of its K. A step may be empty.
+def best_steps(grid: ProfitGrid, *, may_decline: Flag, items: int | Array, room: int) -> Pair:
+    """For each step of the best list, the index of its first cut and the index of its K.
 
-    There is `room` for more steps than `items`, so that one program serves many counts. The spare
-    ones begin at the last cut.
+    A step may have no types. There is `room` for more steps than `items`, so that one compiled
+    program serves many counts. The spare steps begin at the last cut.
     """
-    above, (cuts, reservations) = table.above[:, None], table.value.shape
-    cells = jnp.pad(table.earned * -jnp.diff(above, axis=0), ((1, 0), (0, 0)))
-    rise = running(jnp.add, cells, 0) - above * table.value
+    above, (cuts, reservations) = grid.above[:, None], grid.value.shape
+    earned_in_cells = jnp.pad(grid.earned * -jnp.diff(above, axis=0), ((1, 0), (0, 0)))
+    rise = running(jnp.add, earned_in_cells, 0) - above * grid.value  # R
 
     def extend(step: Array, state: Pair) -> Pair:
-        # best[t, k]: the most that the steps so far earn up to cut t, with no K above k.
+        """From B_(n−1) to B_n. The maxima over a are kept, in order to find each a again."""
         best, openings = state
         opening = running(jnp.maximum, best - rise, 0)
         return running(jnp.maximum, opening + rise, 1), openings.at[step].set(opening)
 
     may_begin = (jnp.arange(cuts)[:, None] == 0) | may_decline
-    owed = jnp.where(may_begin, -table.min_profit.reshape(()) * above, -jnp.inf)
+    owed = jnp.where(may_begin, -grid.min_profit.reshape(()) * above, -jnp.inf)
     start = jnp.broadcast_to(owed, rise.shape), jnp.zeros((room, *rise.shape), rise.dtype)
     _, openings = lax.fori_loop(0, items, extend, start)
 
-    def retrace(end: Pair, step: Array) -> tuple[Pair, Pair]:
-        cut, most = end
+    def retrace(following: Pair, step: Array) -> tuple[Pair, Pair]:
+        """The first cut and the K of a step, from the first cut and the K of the step above."""
+        cut, most = following
         totals = openings[step, cut] + rise[cut]
         chosen = jnp.where(jnp.arange(reservations) <= most, totals, -jnp.inf).argmax()
         first = (openings[step, :, chosen] == openings[step, cut, chosen]).argmax()

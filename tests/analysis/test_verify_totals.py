@@ -157,8 +157,8 @@ def test_a_list_is_not_valued_by_the_code_that_made_it(monkeypatch):
         share, used, error = takings(*items)
         return share, used._replace(bursty=1.01 * used.bursty), error
 
-    takings, market = evaluate.takings, jc.Market(w=np.array([0.5]))
-    monkeypatch.setattr(evaluate, "takings", overrated)
+    takings, market = evaluate.shares_and_usage, jc.Market(w=np.array([0.5]))
+    monkeypatch.setattr(evaluate, "shares_and_usage", overrated)
     # Traced, so that the spoiled code is not kept on disk.
     assert failures(market, jax.jit(lambda m: jc.finite_menu(m, items=1))(market)) == {"earnings"}
 

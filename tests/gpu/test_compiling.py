@@ -11,7 +11,7 @@ from jax.sharding import SingleDeviceSharding
 from scipy import stats
 
 import jaxcontract as jc
-from jaxcontract.api import price_lists
+from jaxcontract.api import dispatch
 from jaxcontract.engine.backend import GpuBackend
 from jaxcontract.engine.calls import Caller
 from jaxcontract.engine.engine import Engine
@@ -103,7 +103,7 @@ def test_the_search_for_a_log(kernels, monkeypatch, items, gigabytes):
 @pytest.mark.parametrize("items", [4, 257])
 def test_evaluating_lists(kernels, monkeypatch, items, dtype):
     caller = Caller(GpuBackend(deviceless.a100s(1), Options(), usable(16)))
-    monkeypatch.setattr(price_lists, "_caller", lambda: caller)
+    monkeypatch.setattr(dispatch, "_caller", lambda: caller)
     sizes = np.arange(items, dtype=dtype)
     with jax.enable_x64(dtype == "float64"):
         jc.evaluate(jc.Market(), SimpleNamespace(reservation=sizes, fee=sizes))

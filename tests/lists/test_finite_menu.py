@@ -13,10 +13,9 @@ from scipy import optimize
 import jaxcontract as jc
 from jaxcontract.demand.bursty import served_by
 from jaxcontract.lists.evaluate import offer_in, transposed
-from jaxcontract.lists.sketch import Sketch
-from jaxcontract.lists.slopes import profit_slopes
-from jaxcontract.lists.steps import Table, best_steps
-from jaxcontract.lists.takings import takings
+from jaxcontract.lists.slopes import InterpolatedBursts, profit_slopes
+from jaxcontract.lists.steps import ProfitGrid, best_steps
+from jaxcontract.lists.usage import shares_and_usage
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.numerics.pytree import columns
 from tests import oracle
@@ -55,8 +54,8 @@ def test_the_grid_search_beats_every_rising_step_function(may_decline):
     rising = itertools.combinations_with_replacement
     allowed = (cuts for cuts in rising(range(7), 3) if may_decline or cuts[0] == 0)
     best = max(total(cuts, levels) for cuts in allowed for levels in rising(range(5), 3))
-    search = jax.jit(lambda table: best_steps(table, may_decline=may_decline, items=3, room=4))
-    cuts, levels = np.array(search(Table(above, value, earned, np.array(2.0))))
+    search = jax.jit(lambda grid: best_steps(grid, may_decline=may_decline, items=3, room=4))
+    cuts, levels = np.array(search(ProfitGrid(above, value, earned, np.array(2.0))))
     assert total(cuts[:3], levels[:3]) == pytest.approx(best) and cuts[3] == 6
 
 
@@ -109,13 +108,15 @@ def test_the_slopes_are_those_of_the_earnings(bursty, db_bears_risk):
     def profit(plan):
         law, total = transposed((problem.law, problem.total))
         offer = offer_in(problem, db_bears_risk, plan[1:], 0 * plan[1:])
-        offer = offer.priced(plan[:1].T, partial(served_by, law))
+        offer = offer.with_highest_fees(plan[:1].T, partial(served_by, law))
         cuts = jnp.append(plan[0], 62.0)[:, None]
-        share, used, _ = takings(offer.prices.scheduled, total, law, cuts, offer.reservation)
-        return offer.earnings(share, used).db_profit[0, 0]
+        share, used, _ = shares_and_usage(
+            offer.prices.scheduled, total, law, cuts, offer.reservation
+        )
+        return offer.profits(share, used).db_profit[0, 0]
 
     cuts = np.append(start[0], 62.0)[None]
-    found = profit_slopes(problem, Sketch.of(problem), db_bears_risk, cuts, start[1:])
+    found = profit_slopes(problem, InterpolatedBursts.of(problem), db_bears_risk, cuts, start[1:])
     np.testing.assert_allclose(np.vstack(found), jax.jit(jax.jacfwd(profit))(start), atol=1e-4)
 
 

@@ -27,8 +27,8 @@ from jaxcontract.analysis.checks.quadrature import (
 )
 from jaxcontract.analysis.checks.totals import profit_tolerance
 from jaxcontract.lists.results import FiniteMenu
-from jaxcontract.lists.search import plan_on_grid
-from jaxcontract.lists.sketch import Sketch
+from jaxcontract.lists.search import best_on_grid
+from jaxcontract.lists.slopes import InterpolatedBursts
 from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import network_profit
@@ -206,8 +206,10 @@ def _rival_list(checked: CheckedMarket, may_decline: Flag, items: int) -> tuple[
     """The cuts and reservations of the best list of so many items on a grid, by the search."""
     problem = Problem.of(columns(checked.market))
     options = ListOptions(db_bears_risk=checked.db_bears_risk, may_decline=may_decline)
-    plan, _ = plan_on_grid(problem, Sketch.of(problem), options, items, items, _RIVAL_CUTS)
-    cuts, reservation = plan.unfold(problem)
+    plan, _ = best_on_grid(
+        problem, InterpolatedBursts.of(problem), options, items, items, _RIVAL_CUTS
+    )
+    cuts, reservation = plan.cuts_and_reservations(problem)
     return cuts[0], reservation[0]
 
 

@@ -1,11 +1,12 @@
 """Demand of one's own under `jit`, `vmap` and `grad`.
 
 A menu comes out of a search, so it has no derivatives. The database's profit has its first ones in
-the prices all the same: at an optimum, the menu's own move changes nothing.
+the prices all the same: by the envelope theorem, the menu may be held fixed at an optimum.
 """
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,58 +31,52 @@ NO_SLOPES = (
 
 @partial(jax.jit, static_argnames="types")
 def solve_batch(market: Market, lookups: Lookups, own: OwnRule, types: int | None) -> Answers:
-    """The fields of a solution, in the market's shape. With no `types` there is no menu."""
+    """The fields of a `Solution`, in the market's shape. With no `types` there is no menu."""
     rows = market.rows()
     prices = {name: getattr(rows, name) for name in PRICES}
-    found = _with_slopes(types, prices, jax.lax.stop_gradient(rows), lookups, own)
+    found = _solve_at_prices(types, prices, jax.lax.stop_gradient(rows), lookups, own)
+    # A built-in family may be the other demand, and no derivative in its parameters is known.
     demands = rows.scheduled, rows.bursty and rows.bursty.at_price(rows.s)
     db_profit = found.pop("db_profit")
     if jax.tree.leaves(demands):
         db_profit += without_slopes(jnp.zeros_like(db_profit), demands, NO_SLOPES)
-    is_valid = ~jnp.isnan(db_profit)
-    found = without_slopes(found, rows, NO_SLOPES) | {
-        "db_profit": nan_unless(is_valid, db_profit, prices)
-    }
+    found = without_slopes(found, rows, NO_SLOPES)
+    found["db_profit"] = nan_unless(~jnp.isnan(db_profit), db_profit, prices)
     return {name: leaf.reshape(market.shape + leaf.shape[1:]) for name, leaf in found.items()}
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(
-    types: int | None, prices: Answers, rows: Market, lookups: Lookups, own: OwnRule
-) -> Answers:
-    return _solve(types, prices, rows, lookups, own)
-
-
-def _solve(
+def _solve_at_prices(
     types: int | None, prices: PyTree, rows: Market, lookups: Lookups, own: OwnRule
 ) -> Answers:
+    """`solve_rows` at these prices. Only the database's profit has derivatives in them."""
     return solve_rows(replace(rows, **prices), lookups, own, types)
 
 
-@_with_slopes.defjvp
+@_solve_at_prices.defjvp
 def _first_slopes(types: int | None, primals: PyTree, tangents: PyTree) -> tuple[Answers, PyTree]:
-    prices, *others = primals
+    """The first derivatives, marked so that asking for second derivatives is refused."""
+    (prices, rows, lookups, own), price_changes = primals, tangents[0]
 
-    def total(prices: Answers) -> tuple[Array, Answers]:
-        found = _solve(types, prices, *others)
+    def total(prices: PyTree) -> tuple[Array, Answers]:
+        found = solve_rows(replace(rows, **prices), lookups, own, types)
         return jnp.nansum(found["db_profit"]), found
 
+    # Rows are independent, so the gradient of the total holds each row's own derivatives.
     slopes, found = jax.grad(total, has_aux=True)(jax.lax.stop_gradient(prices))
     slopes = without_slopes(slopes, prices, NO_SLOPES)
-    changes = {
-        name: np.zeros(each.shape, jax.dtypes.float0) if name == "status" else jnp.zeros_like(each)
-        for name, each in found.items()
-    }
-    return found, changes | {"db_profit": sum(slopes[name] * tangents[0][name] for name in PRICES)}
+    changes: dict[str, Any] = {name: jnp.zeros_like(each) for name, each in found.items()}
+    changes["status"] = np.zeros(found["status"].shape, jax.dtypes.float0)
+    changes["db_profit"] = sum(slopes[name] * price_changes[name] for name in PRICES)
+    return found, changes
 
 
 @jax.jit
 def items_in_rows(rows: Market, types: Array, lookups: Lookups, own: OwnRule) -> Item:
-    """The items of each row's types."""
+    """The items of each row's types. A type beyond the bounds gets NaN and `invalid_demand`."""
     found = solve_rows(*jax.lax.stop_gradient((rows, lookups, own, types)))
-    low, high, status = (
-        found[name][:, None] for name in ("scheduled_low", "scheduled_high", "status")
-    )
+    low, high = found["scheduled_low"][:, None], found["scheduled_high"][:, None]
+    status = found["status"][:, None]
     is_inside = (types >= low - 4 * eps(high) * high) & (types <= high + 4 * eps(high) * high)
     items = {name: jnp.where(is_inside, found[name], jnp.nan) for name in MENUS}
     is_kept = is_inside | (status == Status.INVALID_PRICES)
@@ -91,7 +86,7 @@ def items_in_rows(rows: Market, types: Array, lookups: Lookups, own: OwnRule) ->
 
 @jax.jit
 def evaluate_lists(lists: PyTree, db_bears_risk: Array, tie: Array, lookups: Lookups) -> Answers:
-    """The fields of an `Evaluation`, from markets with one axis, their reservations and fees."""
+    """`evaluate_rows` without derivatives. `lists` holds the markets, reservations and fees."""
     market, reservation, fee = jax.lax.stop_gradient(lists)
-    found = evaluate_rows(market, reservation, fee, db_bears_risk, tie, lookups)
+    found = evaluate_rows(market, (reservation, fee), db_bears_risk, tie, lookups)
     return without_slopes(found, lists, NO_SLOPES)

@@ -177,9 +177,9 @@ def play(offer: Offer, periods: Periods, *, is_paired: bool) -> dict[str, Floats
     share = np.diff(rows_below) / len(periods)
     total_served = _served_in_pairs if is_paired else _served_if_independent
     scheduled, bursty = total_served(offer, periods, cuts) / len(periods)
-    earnings = offer.earnings(share, Usage(scheduled, bursty, share @ offer.reservation))
+    profits = offer.profits(share, Usage(scheduled, bursty, share @ offer.reservation))
     return {
-        **{name: np.squeeze(profit) for name, profit in earnings._asdict().items()},
+        **{name: np.squeeze(profit) for name, profit in profits._asdict().items()},
         "declined": rows_below[0] / len(periods),
         "share": share,
         "lowest_type": np.where(share > 0, types.values.take(cuts[:-1], mode="clip"), np.nan),

@@ -172,7 +172,7 @@ def _priced_offer(
     is_new = np.diff(reservation, prepend=-1) > 0
     lowest_types = np.asarray(outline.types)[first_types[is_new]]
     unpriced = empty._replace(reservation=reservation[is_new])
-    return unpriced.priced(lowest_types, periods.bursts.served)
+    return unpriced.with_highest_fees(lowest_types, periods.bursts.served)
 
 
 def _claims(offer: Offer, periods: Periods, items: int) -> dict[str, Floats]:
