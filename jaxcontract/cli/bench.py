@@ -18,10 +18,10 @@ from jaxcontract.cli.options import (
     split_arguments,
     with_option_groups,
 )
-from jaxcontract.cli.output import remark, show, show_table
+from jaxcontract.cli.output import remark, show
 from jaxcontract.model.terms import DEFAULT_TYPES, TOLERANCES
 from jaxcontract.system.errors import InputError
-from jaxcontract.system.text import shortened
+from jaxcontract.system.text import aligned_table, shortened
 
 if TYPE_CHECKING:
     from jaxcontract.jobs.bench import Measurement
@@ -92,7 +92,7 @@ def bench(
     show(f"{report.work} for {shortened(report.workload, _LONGEST_NAME)}, on {report.date}")
     show("; ".join(f"{name}: {value}" for name, value in report.machine.items()))
     rows = [_table_row(each) for each in report.measurements]
-    show_table(list(rows[0]), [row.values() for row in rows])
+    show(aligned_table(rows[0].keys(), [row.values() for row in rows]))
     if json_file:
         write(json_file, json.dumps(asdict(report), indent=1).encode() + b"\n")
     if plot:

@@ -82,14 +82,13 @@ def fit(
 
 def _show_fit(fitted: "jc.Fit", *, goes_to_file: bool) -> None:
     """Print the settings, or only the estimates if the settings go to a file, and the moments."""
-    import pyarrow as pa
-
     from jaxcontract.logs.fitting.fit import MOMENTS_TITLE
+    from jaxcontract.tables.labels import from_frame
 
     moments = f"{MOMENTS_TITLE}\n{frame_text(fitted.moments)}"
     if goes_to_file or sys.stdout.isatty():
         show(frame_text(fitted.estimates if goes_to_file else fitted.settings))
         show(moments)
     else:
-        show_csv(pa.Table.from_pandas(fitted.settings, preserve_index=False))
+        show_csv(from_frame(fitted.settings))
         remark(moments)  # so that the output stays one table

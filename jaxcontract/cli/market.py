@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxcontract as jc
 from jaxcontract.cli.options import Assignments, option, split_assignments
-from jaxcontract.cli.output import COMPILING, fixed_point, remark, remark_defaults, show, show_table
+from jaxcontract.cli.output import COMPILING, fixed_point, remark, remark_defaults, show
 from jaxcontract.model.terms import (
     ADVICE,
     INVALID,
@@ -19,6 +19,7 @@ from jaxcontract.model.terms import (
 )
 from jaxcontract.system.errors import InputError, JobError, check_choice, check_count
 from jaxcontract.system.progress import spinner
+from jaxcontract.system.text import aligned_table
 
 if TYPE_CHECKING:
     from jaxcontract.settings.product import Settings
@@ -53,7 +54,7 @@ def solve(assignments: Assignments = None) -> None:
         "of_centralized": [f"{profit / best:.2%}" for profit in rows["network_profit"]],
         "status": rows["status"],
     }
-    show_table(list(columns), zip(*columns.values(), strict=True))
+    show(aligned_table(columns, zip(*columns.values(), strict=True)))
     remark_defaults(settings.defaulted, unless=("risk", "policy"))
     for status in sorted(set(rows["status"]) - {"ok"}):
         remark(f"{status}: {ADVICE[Status[status]]}.")
@@ -118,7 +119,7 @@ def _show_simulation(simulation: "jc.Simulation", *, is_pooled: bool) -> None:
     if is_pooled:
         rows.append(["pooling_gain", figure("pooling_gain"), figure("pooling_gain_se"), None])
     expected = "expected_unpooled" if is_pooled else "expected"
-    show_table(["", "simulated", "standard_error", expected], rows)
+    show(aligned_table(["", "simulated", "standard_error", expected], rows))
     show(f"Reserved spectrum unused: {figure('unused_share'):.2%}")
     show(f"Demand unserved: {figure('unserved_share'):.2%}")
 

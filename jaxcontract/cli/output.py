@@ -8,13 +8,13 @@ import math
 import os
 import stat
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from jaxcontract.system.errors import JobError
-from jaxcontract.system.text import aligned_table, cell, harmless
+from jaxcontract.system.text import harmless
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -60,11 +60,6 @@ def _print(text: str, stream: TextIO) -> None:
     """Print a text, with every control character but the line break spelt out."""
     with writing(stream):
         print("\n".join(map(harmless, text.split("\n"))), file=stream)
-
-
-def show_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Print a table in aligned columns, with six digits for each float."""
-    show(aligned_table(header, [[cell(value, 6) for value in row] for row in rows]))
 
 
 def show_csv(table: "pa.Table") -> None:

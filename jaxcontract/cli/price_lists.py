@@ -35,7 +35,6 @@ from jaxcontract.cli.output import (
     save_picture,
     show,
     show_csv,
-    show_table,
 )
 from jaxcontract.model.terms import (
     ADVICE,
@@ -50,7 +49,7 @@ from jaxcontract.model.terms import (
 )
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.progress import spinner
-from jaxcontract.system.text import cell, frame_text, shortened
+from jaxcontract.system.text import aligned_table, cell, frame_text, shortened
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -176,12 +175,12 @@ def replay(
     demand_log = jc.read_log(log, **log_options.keywords(), **asdict(table_format))
 
     import numpy as np
-    import pyarrow as pa
 
     from jaxcontract.api.price_lists import take_list
     from jaxcontract.logs.menus.batch import require_one_each
     from jaxcontract.results.export import export_table
     from jaxcontract.results.list_tables import evidence
+    from jaxcontract.tables.labels import from_frame
 
     menu = take_list(menu_file, demand_log.by, demand_log.other_columns)
     group_axes = 0 if menu.groups is None else 1
@@ -202,9 +201,8 @@ def replay(
     remark(f"{demand_log} Replayed at {', '.join(terms_used)}.")
     remark_on_statuses(replayed)
     if out is not None:
-        table = pa.Table.from_pandas(profits, preserve_index=False)
         sheet = partial(evidence, {"": replayed}, replayed.groups)
-        export_table(table, out, overwrite=overwrite, evidence=sheet)
+        export_table(from_frame(profits), out, overwrite=overwrite, evidence=sheet)
         remark(f"Wrote {out}.")
     if plot is not None:
         from jaxcontract.plots.logs import draw_list
@@ -278,7 +276,7 @@ def _show_frame(table: "pd.DataFrame", amounts: Collection[str], shares: Collect
         return [f"{value:.2%}" if name in shares else cell(value) for value in table[name]]
 
     columns = [texts(name) for name in table]
-    show_table([cell(name) for name in table], zip(*columns, strict=True))
+    show(aligned_table(table.columns, zip(*columns, strict=True)))
 
 
 def remark_on_statuses(lists: Any) -> None:

@@ -9,13 +9,12 @@ the stored answers with fresh ones, as closely as each kind of row allows:
 - A price list comes from a search, which may find another list that is about as good.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.api.verification import verify_menus
@@ -39,11 +38,10 @@ from jaxcontract.model.terms import (
     TOLERANCES,
     Status,
 )
-from jaxcontract.settings.block import Block, Outputs
+from jaxcontract.settings.block import Outputs
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS, NUMBERS, as_codes, words_with
-from jaxcontract.store.columns import parameter_names
-from jaxcontract.system.errors import InputError
+from jaxcontract.settings.parameters import BOUNDS
+from jaxcontract.store.columns import answers_in, settings_in
 
 _ROWS_AT_ONCE = 16
 """The most rows that go through `verify` together."""
@@ -215,39 +213,3 @@ class _Comparison(NamedTuple):
         detail_figure = np.where(self.is_same_list(), np.max(details, axis=0), 0)
         allowed = SEARCH_TOLERANCE * np.abs(self.fresh.db_profit) + 2 * self.money
         return np.maximum(self.gap("db_profit") / allowed, detail_figure)
-
-
-def settings_in(table: pa.Table, demands: Mapping[str, OwnDemand] = {}) -> Block:
-    """Return the settings of a table of results as a block.
-
-    Results of an older version lack the columns of newer families, and those are filled with NaN.
-    """
-    stored = parameter_names(table.column_names)
-    numbers = {
-        name: table[name].to_numpy() if name in stored else np.array(np.nan)
-        for name in (*NUMBERS, ITEMS)
-    }
-    words = {
-        name: _word_codes(table, name, choices) for name, choices in words_with(demands).items()
-    }
-    return Block(rows=len(table), numbers=numbers, words=words, demands=demands)
-
-
-def _word_codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
-    """Return a column of words as their indices among `choices`, and refuse any other word."""
-    codes = pc.index_in(table[name], pa.array(choices))
-    if codes.null_count:
-        word = table[name].filter(codes.is_null())[0].as_py()
-        raise InputError(
-            f"These results have the {name} {word}, which this version of jaxcontract does not "
-            "know. Upgrade jaxcontract."
-        )
-    return as_codes(codes.to_numpy(), choices)
-
-
-def answers_in(table: pa.Table) -> Outputs:
-    """Return the answers in a table of results as the engine's output arrays, without `status`."""
-    answers = {name: table[name].to_numpy() for name in (*OUTPUTS, *BOUNDS)}
-    for name in set(MENUS) & set(table.column_names):
-        answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)
-    return answers

@@ -26,12 +26,13 @@ from jaxcontract._version import __version__
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.jobs.runners.choose import Venue
 from jaxcontract.jobs.sweep import SweepJob
-from jaxcontract.model.terms import DEFAULT_TYPES, FINITE_MENU, ITEMS, PROFITS, TOLERANCES, Status
+from jaxcontract.model.terms import DEFAULT_TYPES, FINITE_MENU, PROFITS, TOLERANCES, Status
 from jaxcontract.results.results import Results
 from jaxcontract.settings.load import load_settings
 from jaxcontract.settings.options import Options, check_in_memory, check_options
 from jaxcontract.settings.parameters import WORDS
 from jaxcontract.settings.product import Settings
+from jaxcontract.store.columns import answers_in, settings_in
 from jaxcontract.store.parts import Stamp, encode
 from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import write_atomically
@@ -215,8 +216,7 @@ def _usual_sizes(settings: Settings | None, menus: bool) -> Sequence[int]:
     sizes = SIZES[:-1] if menus else SIZES
     if settings is None:
         return sizes
-    is_slow = ITEMS in settings.parameters or settings.curves
-    return [min(settings.rows, _MOST_LISTS if is_slow else sizes[-1])]
+    return [min(settings.rows, _MOST_LISTS if settings.has_slow_rows else sizes[-1])]
 
 
 def _time_sweep(job: SweepJob) -> tuple[Measurement, pa.Table]:
@@ -281,7 +281,6 @@ def worst_error(rows: pa.Table, options: Options, device: str | None) -> float |
     from jaxcontract.engine.backend import choose_backend
     from jaxcontract.engine.engine import Engine
     from jaxcontract.engine.passes import general_only
-    from jaxcontract.jobs.audit_rows import answers_in, settings_in
 
     rows = rows.filter((pc.field("status") == str(Status.OK)) & (pc.field("policy") != FINITE_MENU))
     for kind in FAMILIES:

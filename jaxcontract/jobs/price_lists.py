@@ -24,7 +24,6 @@ from jaxcontract.api.solving import solve
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.engine.compiler import own_settings
 from jaxcontract.engine.markets import group_by_words, market_of, with_default_bounds
-from jaxcontract.jobs.audit_rows import answers_in, settings_in
 from jaxcontract.lists.record import PriceList, tie_in
 from jaxcontract.model.market import Market
 from jaxcontract.model.terms import (
@@ -43,7 +42,14 @@ from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options, check_in_memory
 from jaxcontract.settings.parameters import BOUNDS, WORDS
 from jaxcontract.settings.product import Settings
-from jaxcontract.store.columns import label_names, parameter_names, result_schema, result_table
+from jaxcontract.store.columns import (
+    answers_in,
+    label_names,
+    parameter_names,
+    result_schema,
+    result_table,
+    settings_in,
+)
 from jaxcontract.system.errors import InputError
 from jaxcontract.tables.groups import no_groups
 

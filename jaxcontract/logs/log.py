@@ -14,7 +14,6 @@ from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxcontract.demand.own import Discrete
 from jaxcontract.logs.tally import Floats, IndexArray, Tally
@@ -25,6 +24,7 @@ from jaxcontract.system.errors import InputError
 from jaxcontract.system.files import as_path
 from jaxcontract.system.text import brief
 from jaxcontract.tables.groups import describe_group, name_groups, no_groups, with_groups
+from jaxcontract.tables.labels import from_frame
 
 LEAST_ROWS = 5
 """The rows that a group needs: one more than a truncated normal has parameters."""
@@ -236,8 +236,7 @@ def demands_of(log: Log) -> LogDemands:
     def is_taken(name: str) -> bool:
         return name in (*WITH_ITEMS, *RESULT_NAMES) or bool(nearest_parameter(name))
 
-    renamed_groups = with_groups(log.groups, 1, no_groups()[:0], is_taken)
-    labels = pa.Table.from_pandas(renamed_groups, preserve_index=False)
+    labels = from_frame(with_groups(log.groups, 1, no_groups()[:0], is_taken))
     groups = range(len(log.parts))
     return LogDemands(
         {name: labels[name].combine_chunks() for name in labels.column_names},

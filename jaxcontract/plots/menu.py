@@ -17,6 +17,7 @@ from jaxcontract.plots.style import axis_label, label_axes, line_style, phrase, 
 from jaxcontract.results.results import Results
 from jaxcontract.results.rows import Menus, columns_without_menus, menus_of
 from jaxcontract.settings.parameters import WORDS
+from jaxcontract.store.columns import settings_in
 from jaxcontract.system.errors import InputError, check_count
 
 _JUMP_RATIO = 5
@@ -186,7 +187,6 @@ def _solve_at_discrete_types(results: Results, row: int) -> Menus:
     from jaxcontract.api.solving import solve
     from jaxcontract.engine.compiler import own_settings
     from jaxcontract.engine.markets import single_market
-    from jaxcontract.jobs.audit_rows import settings_in
 
     with own_settings():
         market, words = single_market(settings_in(results.rows([row]), results.demands))

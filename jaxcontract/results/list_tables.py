@@ -19,6 +19,7 @@ from jaxcontract.model.terms import BY_ITEM, MENUS, PRICES, PROFITS
 from jaxcontract.results.export import export_table
 from jaxcontract.results.list_files import nearest_price
 from jaxcontract.tables.groups import with_groups
+from jaxcontract.tables.labels import from_frame
 
 
 def item_table(menu: Any, groups: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -97,7 +98,7 @@ def evidence(
     tables["item"] = pd.concat(items)
     # Arrow fills the gaps with nulls of each column's own type, where pandas would change that.
     parts = [
-        _to_arrow(table).add_column(0, "line", [[line] * len(table)])
+        from_frame(table).add_column(0, "line", [[line] * len(table)])
         for line, table in tables.items()
     ]
     return pa.concat_tables(parts, promote_options="permissive")
@@ -109,7 +110,7 @@ def write_lists(
     """Write the items as a table that `read_list` reads. A workbook also gets their `evidence`."""
     table = item_table(next(iter(outcomes.values())), groups, (*MENUS, "risk", *PRICES))
     export_table(
-        _to_arrow(table), file, overwrite=overwrite, evidence=partial(evidence, outcomes, groups)
+        from_frame(table), file, overwrite=overwrite, evidence=partial(evidence, outcomes, groups)
     )
 
 
@@ -146,7 +147,3 @@ def _with_groups(groups: pd.DataFrame, counts: np.ndarray, table: pd.DataFrame) 
     return with_groups(
         groups, counts.tolist(), table, lambda name: name in ours or bool(nearest_price(name))
     )
-
-
-def _to_arrow(table: pd.DataFrame) -> pa.Table:
-    return pa.Table.from_pandas(table, preserve_index=False)

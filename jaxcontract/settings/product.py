@@ -88,7 +88,7 @@ class Settings:
         self.defaulted = self._find_defaults(in_use)
         """The parameters that some row uses but the user did not give, with their defaults."""
         self.curves: Curves = {}
-        """The curves of those of the user's own demands that some row uses."""
+        """The curves of the user's own demands, for each demand that some row uses."""
         for kind in FAMILIES:
             for name in in_use[f"{kind}_family"]:
                 if name in demands:
@@ -97,6 +97,11 @@ class Settings:
         self._demands = {
             name: OwnDemand.of_curves(name, self.curves.get(name, {})) for name in demands
         }
+
+    @property
+    def has_slow_rows(self) -> bool:
+        """Whether some row needs a search: for a price list, or for demand of one's own."""
+        return ITEMS in self.parameters or bool(self.curves)
 
     def block(self, start: int, stop: int) -> Block:
         """Make the rows from `start` up to `stop`, with defaults for what was not given."""

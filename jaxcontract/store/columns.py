@@ -1,4 +1,4 @@
-"""The columns of results, as Arrow arrays.
+"""The columns of results: from the engine's arrays to an Arrow table, and back.
 
 Their order is `row`, the user's labels, the parameters, the `OUTPUTS`, `status`, and the `MENUS` if
 they were asked for. A number that has no meaning in a row, such as `bursty_df` for normal bursts,
@@ -12,13 +12,24 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcontract.demand.catalog import FAMILIES
+from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.terms import CONTRACTS, ITEMS, MENUS, OUTPUTS, Status
 from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options
-from jaxcontract.settings.parameters import BOUNDS, PARAMETERS, WORDS, is_finite_menu
+from jaxcontract.settings.parameters import (
+    BOUNDS,
+    NUMBERS,
+    PARAMETERS,
+    WORDS,
+    as_codes,
+    is_finite_menu,
+    words_with,
+)
+from jaxcontract.system.errors import InputError
 from jaxcontract.tables.labels import to_arrow
 
 STATUSES = tuple(str(status) for status in Status)
@@ -71,6 +82,30 @@ def result_table(block: Block, outputs: Outputs, schema: pa.Schema) -> pa.Table:
     The table has the columns of `schema`, which may come from a folder that another release began.
     """
     return pa.Table.from_arrays([_column(field, block, outputs) for field in schema], schema=schema)
+
+
+def settings_in(table: pa.Table, demands: Mapping[str, OwnDemand] = {}) -> Block:
+    """Return the settings of a table of results as a block.
+
+    Results of an older version lack the columns of newer families, and those are filled with NaN.
+    """
+    stored = parameter_names(table.column_names)
+    numbers = {
+        name: table[name].to_numpy() if name in stored else np.array(np.nan)
+        for name in (*NUMBERS, ITEMS)
+    }
+    words = {
+        name: _word_codes(table, name, choices) for name, choices in words_with(demands).items()
+    }
+    return Block(rows=len(table), numbers=numbers, words=words, demands=demands)
+
+
+def answers_in(table: pa.Table) -> Outputs:
+    """Return the answers in a table of results as the engine's output arrays, without `status`."""
+    answers = {name: table[name].to_numpy() for name in (*OUTPUTS, *BOUNDS)}
+    for name in set(MENUS) & set(table.column_names):
+        answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)
+    return answers
 
 
 def label_names(columns: Sequence[str]) -> list[str]:
@@ -150,3 +185,15 @@ def _word_column(
     word = choices[int(codes.flat[0])].encode("ascii")
     offsets = np.arange(0, (rows + 1) * len(word), len(word), dtype=np.int32)
     return pa.StringArray.from_buffers(rows, pa.py_buffer(offsets), pa.py_buffer(word * rows))
+
+
+def _word_codes(table: pa.Table, name: str, choices: Sequence[str]) -> np.ndarray:
+    """Return a column of words as their indices among `choices`, and refuse any other word."""
+    codes = pc.index_in(table[name], pa.array(choices))
+    if codes.null_count:
+        word = table[name].filter(codes.is_null())[0].as_py()
+        raise InputError(
+            f"These results have the {name} {word}, which this version of jaxcontract does not "
+            "know. Upgrade jaxcontract."
+        )
+    return as_codes(codes.to_numpy(), choices)

@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from jaxcontract.model.terms import ITEMS
 from jaxcontract.settings.block import BLOCK_ROWS
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.product import Settings
@@ -39,7 +38,7 @@ class Layout:
         limits = [BLOCK_ROWS]
         if options.menus:
             limits.append(max(1, _MOST_MENU_ITEMS // options.types))
-        if ITEMS in settings.parameters or settings.curves:
+        if settings.has_slow_rows:
             limits.append(_MOST_SLOW_ROWS)
         return cls(settings.rows, 2 ** (min(limits).bit_length() - 1))
 

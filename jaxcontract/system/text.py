@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -50,17 +50,17 @@ def shortened(text: str, most: int) -> str:
 
 def frame_text(frame: "pd.DataFrame") -> str:
     """Lay out a small DataFrame without its index, with six digits for each float."""
-    rows = [[cell(value, 6) for value in row] for row in frame.itertuples(index=False)]
-    return aligned_table([cell(name) for name in frame], rows)
+    return aligned_table(frame.columns, frame.itertuples(index=False))
 
 
-def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Lay out cells in columns, with words to the left and numbers to the right.
+def aligned_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    """Lay out values in columns, with words to the left and numbers to the right.
 
-    Each column is as wide as its longest cell, so no digit is ever lost.
+    A float gets six digits. Each column is as wide as its longest cell, so no text is cut.
     """
     columns = []
-    for column in zip(header, *rows, strict=True):
+    for name, *values in zip(header, *rows, strict=True):
+        column = [cell(name), *(cell(value, 6) for value in values)]
         width = max(map(len, column))
         is_numeric = all(_NUMBER_OR_BLANK.match(text) for text in column[1:])
         justify = str.rjust if is_numeric else str.ljust

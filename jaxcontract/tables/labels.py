@@ -73,6 +73,11 @@ def to_arrow(values: NDArray[np.number], present: NDArray[np.bool_] | None = Non
     return pa.Array.from_buffers(kind, values.size, [bitmap, pa.py_buffer(values)])
 
 
+def from_frame(frame: "pd.DataFrame") -> pa.Table:
+    """Convert a DataFrame to an Arrow table, without its index."""
+    return pa.Table.from_pandas(frame, preserve_index=False)
+
+
 def to_series(label: Column) -> "pd.Series":
     """Convert a label to the Series that it came from.
 

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxcontract.logs.fitting.bootstrap import block_length, resampled
 from jaxcontract.logs.fitting.estimate import Estimate, Intervals, estimate
@@ -28,6 +27,7 @@ from jaxcontract.system.errors import InputError, check_choice, check_count
 from jaxcontract.system.progress import counted
 from jaxcontract.system.text import frame_text
 from jaxcontract.tables.groups import name_groups, with_groups
+from jaxcontract.tables.labels import from_frame
 from jaxcontract.tables.request import normalised
 
 MOMENTS_TITLE = (
@@ -113,8 +113,7 @@ class Fit:
             JobError: Writing failed.
         """
         check_export_spares_log(file, self.log.path)
-        table = pa.Table.from_pandas(self.settings, preserve_index=False)
-        export_table(table, file, overwrite=overwrite)
+        export_table(from_frame(self.settings), file, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return "\n".join(
