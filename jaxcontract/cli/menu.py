@@ -32,7 +32,7 @@ from jaxcontract.cli.output import (
 from jaxcontract.cli.price_lists import (
     PlotListOption,
     parse_price_range,
-    parse_terms,
+    parse_risk_and_prices,
     remark_on_statuses,
     show_items,
     show_profits,
@@ -103,7 +103,7 @@ def menu(
     if log is None:
         _menu_for_market(assignments, options, out)
         return
-    options |= parse_terms(assignments)
+    options |= parse_risk_and_prices(assignments)
     has_price_range = any(options[name].ndim for name in PRICES if name in options)
     if (plot or plot_holdout) and has_price_range:
         raise InputError("Only one list can be drawn for each group. Give one set of prices.")

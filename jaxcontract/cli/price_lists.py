@@ -170,7 +170,7 @@ def replay(
     Example:
       jaxcontract replay usage.csv list.csv c=0.25 --scheduled subscribers --bursty visitors
     """
-    terms = parse_terms(assignments)
+    changes = parse_risk_and_prices(assignments)
     check_outputs({"log": log, "price list": menu_file}, {"--plot": plot}, out, overwrite)
     demand_log = jc.read_log(log, **log_options.keywords(), **asdict(table_format))
 
@@ -186,19 +186,21 @@ def replay(
     group_axes = 0 if menu.groups is None else 1
     if len(menu.shape) > group_axes:
         # A group has several lists. A new axis lets each of them meet each of the given prices.
-        terms |= {name: np.asarray(terms[name])[..., None] for name in PRICES if name in terms}
-    replayed = jc.replay(demand_log, menu, **terms)
+        changes |= {
+            name: np.asarray(changes[name])[..., None] for name in PRICES if name in changes
+        }
+    replayed = jc.replay(demand_log, menu, **changes)
     if plot is not None:
         require_one_each(replayed)
 
     show_items(replayed, replayed.groups)
     show_profits({"": replayed}, replayed.groups)
     profits = replayed.to_pandas()
-    terms_used = [
+    used = [
         f"{name}={shortened('/'.join(map(cell, profits[name].unique())), 60)}"
         for name in ("risk", *PRICES)
     ]
-    remark(f"{demand_log} Replayed at {', '.join(terms_used)}.")
+    remark(f"{demand_log} Replayed at {', '.join(used)}.")
     remark_on_statuses(replayed)
     if out is not None:
         sheet = partial(evidence, {"": replayed}, replayed.groups)
@@ -210,7 +212,7 @@ def replay(
         save_picture(plot, partial(draw_list, demand_log, replayed))
 
 
-def parse_terms(assignments: list[str] | None) -> dict[str, Any]:
+def parse_risk_and_prices(assignments: list[str] | None) -> dict[str, Any]:
     """The risk and the prices among NAME=VALUE, as keywords of `fit_menu` and `replay`.
 
     Any other parameter is refused, since the log takes its place.
@@ -226,10 +228,10 @@ def parse_terms(assignments: list[str] | None) -> dict[str, Any]:
             )
     settings = parse_price_range(assignments, "Make a list for each.")
     block = settings.block(0, settings.rows)
-    terms: dict[str, Any] = {name: block.numbers[name] for name in given if name in PRICES}
+    keywords: dict[str, Any] = {name: block.numbers[name] for name in given if name in PRICES}
     if "risk" in given:
-        terms["risk"] = RISKS[block.words["risk"].flat[0]]
-    return terms
+        keywords["risk"] = RISKS[block.words["risk"].flat[0]]
+    return keywords
 
 
 def parse_price_range(assignments: list[str] | None, remedy: str) -> "Settings":

@@ -105,14 +105,14 @@ class Log:
 
     def __init__(
         self,
-        parts: Sequence[Periods],
+        periods: Sequence[Periods],
         groups: pd.DataFrame,
         columns: Mapping[str, str],
         blank_cells: int = 0,
         other_columns: Collection[str] = (),
         path: Path | None = None,
     ) -> None:
-        self.parts = tuple(parts)  # the periods of each group
+        self.periods = tuple(periods)  # an entry for each row of `groups`
         self.groups = groups
         self.columns = columns
         self.blank_cells = blank_cells
@@ -120,11 +120,11 @@ class Log:
         self.path = path  # the file or folder that was read, which no export may replace
 
     def __len__(self) -> int:
-        return sum(map(len, self.parts))
+        return sum(map(len, self.periods))
 
     def __repr__(self) -> str:
         demands = " and ".join(f"{name!r} as {kind}" for kind, name in self.columns.items())
-        by = f", in {len(self.parts):,} groups by {', '.join(self.groups)}" if self.by else ""
+        by = f", in {len(self.groups):,} groups by {', '.join(self.groups)}" if self.by else ""
         blanks = f" Blank cells: {self.blank_cells:,}." if self.blank_cells else ""
         return f"A log of {len(self):,} rows with {demands} demand{by}.{blanks}"
 
@@ -136,10 +136,10 @@ class Log:
     def to_pandas(self) -> pd.DataFrame:
         """The rows in use, group by group, with the group's labels and the two demands."""
         demands = {
-            name: np.concatenate([part.demand(kind) for part in self.parts])
+            name: np.concatenate([periods.demand(kind) for periods in self.periods])
             for kind, name in self.columns.items()
         }
-        return with_groups(self.groups, list(map(len, self.parts)), pd.DataFrame(demands))
+        return with_groups(self.groups, list(map(len, self.periods)), pd.DataFrame(demands))
 
     def split(self, holdout: float | str | date) -> tuple["Log", "Log"]:
         """Split each group into its earlier rows and the later ones that are held out.
@@ -158,8 +158,8 @@ class Log:
             InputError: The share is not between 0 and 1, a time is given but the log has none, or
                 no group has enough rows on both sides.
         """
-        sizes = np.array([len(part) for part in self.parts])
-        cuts = np.array(_count_earlier_rows(self.parts, holdout))
+        sizes = np.array([len(periods) for periods in self.periods])
+        cuts = np.array(_count_earlier_rows(self.periods, holdout))
         is_short = np.minimum(cuts, sizes - cuts) < LEAST_ROWS
         size, cut = sizes[is_short.argmax()], cuts[is_short.argmax()]
         kept = without_groups(
@@ -169,10 +169,10 @@ class Log:
             f"but each side needs at least {LEAST_ROWS}",
             "Hold out nearer to a half, or use more rows.",
         )
-        parts_and_cuts = list(zip(kept.parts, cuts[~is_short], strict=True))
+        to_split = list(zip(kept.periods, cuts[~is_short], strict=True))
         earlier, later = copy(kept), copy(kept)
-        earlier.parts = tuple(part[:cut] for part, cut in parts_and_cuts)
-        later.parts = tuple(part[cut:] for part, cut in parts_and_cuts)
+        earlier.periods = tuple(periods[:cut] for periods, cut in to_split)
+        later.periods = tuple(periods[cut:] for periods, cut in to_split)
         earlier.blank_cells = later.blank_cells = 0
         _warn_of_drift(earlier, later)
         return earlier, later
@@ -210,13 +210,13 @@ def without_groups(
     if not refused:
         return log
     where = name_groups(log.groups, refused)
-    if len(refused) == len(log.parts):
+    if len(refused) == len(log.groups):
         raise InputError(f"{cause}{where}. {remedy}")
     verb = "are" if len(refused) > 1 else "is"
     warnings.warn(f"{cause}{where}, which {verb} left out. {remedy}", stacklevel=3)
     kept = np.flatnonzero(np.logical_not(is_refused))
     smaller = copy(log)
-    smaller.parts = tuple(log.parts[group] for group in kept)
+    smaller.periods = tuple(log.periods[group] for group in kept)
     smaller.groups = log.groups.iloc[kept].reset_index(drop=True)
     return smaller
 
@@ -226,7 +226,7 @@ def demands_of(log: Log) -> LogDemands:
     check_log(log)
 
     def distribution(group: int, kind: str) -> Discrete:
-        tally = log.parts[group].tally(kind)
+        tally = log.periods[group].tally(kind)
         try:
             return Discrete(tally.values, np.diff(tally.below))
         except InputError as error:
@@ -237,17 +237,17 @@ def demands_of(log: Log) -> LogDemands:
         return name in (*WITH_ITEMS, *RESULT_NAMES) or bool(nearest_parameter(name))
 
     labels = from_frame(with_groups(log.groups, 1, no_groups()[:0], is_taken))
-    groups = range(len(log.parts))
+    groups = range(len(log.groups))
     return LogDemands(
         {name: labels[name].combine_chunks() for name in labels.column_names},
         {kind: [distribution(group, kind) for group in groups] for kind in log.columns},
     )
 
 
-def _count_earlier_rows(parts: Sequence[Periods], holdout: object) -> list[int]:
+def _count_earlier_rows(by_group: Sequence[Periods], holdout: object) -> list[int]:
     """For each group, the number of rows that come before the holdout, a share or a time."""
     if isinstance(holdout, Real) and 0 < float(holdout) < 1:
-        return [len(part) - round(cast(float, holdout) * len(part)) for part in parts]
+        return [len(periods) - round(cast(float, holdout) * len(periods)) for periods in by_group]
     start = None
     if isinstance(holdout, date | np.datetime64) or re.match(r"\d{4}-\d\d", str(holdout)):
         with suppress(ValueError):
@@ -257,19 +257,19 @@ def _count_earlier_rows(parts: Sequence[Periods], holdout: object) -> list[int]:
             "The holdout is a share between 0 and 1, such as 0.3, or a time on the log's own "
             f"clock, such as 2025-09-01, not {holdout!r}."
         )
-    if parts[0].times is None:
+    if by_group[0].times is None:
         raise InputError(
             "This log has no column of dates that is beyond doubt, so a holdout cannot begin at "
             "one. Write them as 2025-03-01 and name their column with --time (time= in Python), or "
             "hold out a share such as 0.3."
         )
-    return [int(np.count_nonzero(part.times < start.to_datetime64())) for part in parts]
+    return [int(np.count_nonzero(periods.times < start.to_datetime64())) for periods in by_group]
 
 
 def _warn_of_drift(earlier: Log, later: Log) -> None:
     """Warn of groups in which a demand's mean has changed both by much and beyond chance."""
     drifts = {}
-    for group, (old, new) in enumerate(zip(earlier.parts, later.parts, strict=True)):
+    for group, (old, new) in enumerate(zip(earlier.periods, later.periods, strict=True)):
         least_drift = _LEAST_DRIFT * (old.scheduled.mean() + old.bursty.mean())
         for kind in ("bursty", "scheduled"):  # if both have drifted, the second is reported
             before, after = old.demand(kind), new.demand(kind)

@@ -141,12 +141,13 @@ def read_log(
             refuse_unnamed_total(periods, rows, locate_row)
     has_known_mark = decimal is not None or isinstance(source, pd.DataFrame)
     doubts = Doubts(cells, demand_columns, groups, axis, has_known_mark)
-    parts = _arrange_groups(periods, rows_by_group, is_complete if blank_cells else None, doubts)
+    is_kept = is_complete if blank_cells else None
+    by_group = _arrange_groups(periods, rows_by_group, is_kept, doubts)
 
-    sizes = [len(part) for part in parts]
+    sizes = list(map(len, by_group))
     path = real_path(source) if isinstance(source, Path) else None
     log = without_groups(
-        Log(parts, groups, headers, blank_cells, other_columns, path),
+        Log(by_group, groups, headers, blank_cells, other_columns, path),
         [size < LEAST_ROWS for size in sizes],
         f"{cells.source} has too few rows (as few as {min(sizes)}, where {LEAST_ROWS} are needed)",
         "Group by less.",
@@ -253,7 +254,7 @@ def _arrange_groups(
     Returns:
         The periods of each group.
     """
-    parts = []
+    by_group = []
     for group, rows in enumerate(rows_by_group):
         if doubts.axis is not None and not doubts.axis.is_in_order(rows):
             rows = doubts.axis.sort(rows)
@@ -261,8 +262,8 @@ def _arrange_groups(
         doubts.inspect_times(group, rows)  # a row with a blank demand is no missing period
         if is_complete is not None:
             rows = table_rows(rows, np.flatnonzero(is_complete[rows]))
-        part = periods[rows]
-        if len(part) >= LEAST_ROWS:
-            doubts.inspect_demand(group, rows, part)
-        parts.append(part)
-    return parts
+        of_group = periods[rows]
+        if len(of_group) >= LEAST_ROWS:
+            doubts.inspect_demand(group, rows, of_group)
+        by_group.append(of_group)
+    return by_group

@@ -145,18 +145,18 @@ def draw_list(log: Log, outcomes: "Outcomes", figure: Figure) -> list[Axes]:
     `outcomes` has one list for each group. Types that take no item are shaded.
     """
     if len(outcomes.groups) < len(log.groups):  # some groups had no list
-        parts = [log.parts[place] for place in match_groups(outcomes.groups, log.groups)]
-        log = Log(parts, outcomes.groups, log.columns)
+        periods = [log.periods[place] for place in match_groups(outcomes.groups, log.groups)]
+        log = Log(periods, outcomes.groups, log.columns)
     panels = _add_panels(figure, log.groups, title=phrase("risk", outcomes.risk))
     most_fees = _MOST_FEES if len(panels) <= 4 else _MOST_FEES // 2
     fields = [outcomes.reservation, outcomes.fee, outcomes.lowest_type, outcomes.highest_type]
-    lists = np.stack(fields, axis=-1).reshape(len(log.parts), -1, len(fields))
+    lists = np.stack(fields, axis=-1).reshape(len(log.groups), -1, len(fields))
     for group, ax in enumerate(panels):
         edges = _draw_histogram(ax, log, group, "scheduled")
         is_taken = ~np.isnan(lists[group, :, 2])
         reservations, fees, lowest, highest = np.unique(lists[group, is_taken], axis=0).T
         # A logged value stands for all demand that rounds to it.
-        half_step = log.parts[group].types.resolution / 2
+        half_step = log.periods[group].types.resolution / 2
         spans = np.column_stack([lowest - half_step, highest + half_step])
         _draw_steps(ax.twinx(), np.minimum(spans, edges[-1]), reservations, fees, most_fees)
         if np.ravel(outcomes.declined)[group] > 0:
@@ -230,7 +230,7 @@ def _shade_declining(ax: Axes, start: float, end: float) -> None:
 
 def _draw_histogram(ax: Axes, log: Log, group: int, kind: str) -> np.ndarray:
     """Draw the histogram of a group's scheduled or bursty demand. Returns the edges of its bins."""
-    tally = log.parts[group].tally(kind)
+    tally = log.periods[group].tally(kind)
     edges = _bin_edges(tally)
     rows_below = tally.below[tally.values.searchsorted(edges)]
     ax.stairs(np.diff(rows_below) / tally.rows, edges, fill=True, color="0.82")

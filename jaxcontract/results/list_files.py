@@ -19,7 +19,7 @@ from jaxcontract.system.errors import InputError, OptionError
 from jaxcontract.system.text import brief
 from jaxcontract.tables.cells import Table, find_column, to_table
 from jaxcontract.tables.groups import (
-    Places,
+    IndexArray,
     describe_group,
     find_groups,
     no_groups,
@@ -104,7 +104,7 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
     )
 
 
-def _prices(table: Table, lists: list[Places]) -> dict[str, np.ndarray]:
+def _prices(table: Table, lists: list[IndexArray]) -> dict[str, np.ndarray]:
     """Each price that the table gives, with a value for each list. `lists` has each list's rows."""
     prices = {}
     for name in PRICES.keys() & table.columns.keys():
@@ -132,7 +132,7 @@ def _tie_of(numbers: np.ndarray) -> float:
     return tie_in(np.float32) if is_float32.all() and has_many_digits else TIE_IN_A_TABLE
 
 
-def _split_by_prices(table: Table, rows: Places) -> list[Places]:
+def _split_by_prices(table: Table, rows: IndexArray) -> list[IndexArray]:
     """Split a group's rows into a list for each set of prices, if any item's number repeats."""
     numbers = [label for name, label in table.labels.items() if normalised(name) == "item"]
     prices = {name: table.columns[name][rows] for name in PRICES if name in table.columns}
@@ -158,7 +158,7 @@ def _check_items(table: Table) -> None:
             )
 
 
-def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame, list[Places]]:
+def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame, list[IndexArray]]:
     """The groups that the table's columns among `by` make, and the rows of each group."""
     labels = {normalised(name): label for name, label in table.labels.items()}
     found = {
@@ -176,7 +176,7 @@ def _groups(table: Table, by: Sequence[str], source: str) -> tuple[pd.DataFrame,
     return find_groups(found)
 
 
-def _refuse_groups_of_the_log(table: Table, rows: Places, others: Collection[str]) -> None:
+def _refuse_groups_of_the_log(table: Table, rows: IndexArray, others: Collection[str]) -> None:
     """Refuse rows that differ in a label which the log has among its `others` too.
 
     If the log has a column of sites, then a table with one item for each site is several lists.
@@ -196,7 +196,7 @@ def _another_list(table: Table, row: int, label: str) -> InputError:
     )
 
 
-def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None:
+def _refuse_several_lists(table: Table, rows: IndexArray, by: Sequence[str]) -> None:
     """Refuse the rows of one list if they look like several, and warn of a group that is ignored.
 
     Joined into one, the lists of several groups would give a wrong answer that looks right. A list
@@ -232,7 +232,7 @@ def _refuse_several_lists(table: Table, rows: Places, by: Sequence[str]) -> None
         )
 
 
-def _only_value(table: Table, name: str, rows: Places) -> float:
+def _only_value(table: Table, name: str, rows: IndexArray) -> float:
     """The value that these rows share in the column `name`, or NaN if they all leave it blank.
 
     Blanks are skipped, since an item that was added by hand may have them. A risk is given as its

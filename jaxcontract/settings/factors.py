@@ -93,8 +93,8 @@ class Range(_OneParameter):
 
     def take(self, positions: Positions) -> Columns:
         steps = max(self.count - 1, 1)
-        start = as_typed(self.start)
-        step = (as_typed(self.stop) - start) / steps
+        start = exact_decimal(self.start)
+        step = (exact_decimal(self.stop) - start) / steps
         denominator = math.lcm(start.denominator, step.denominator)
         largest = max(1, abs(self.start), abs(self.stop))
         # The first comparison keeps a huge denominator from overflowing a float in the second.
@@ -213,7 +213,7 @@ class TableRows:
 Factor = Listed | Range | Samples | TableRows
 
 
-def as_typed(number: float) -> Fraction:
+def exact_decimal(number: float) -> Fraction:
     """Give the decimal that a person typed for a float, exactly: 1/10 for 0.1."""
     return Fraction(repr(float(number)))
 

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from jaxcontract.demand.own import OwnDemand
-from jaxcontract.settings.factors import Factor, Interval, Listed, Range, Samples, as_typed
+from jaxcontract.settings.factors import Factor, Interval, Listed, Range, Samples, exact_decimal
 from jaxcontract.settings.parameters import (
     SPREADS,
     WITH_ITEMS,
@@ -216,11 +216,12 @@ def _range(name: str, keys: Spec) -> Range | Interval:
         step = _number(f"the step of {name}", keys["step"])
         if not math.isfinite(step) or step == 0 or (stop != start and (stop > start) != (step > 0)):
             raise refuse(f"never gets from {start:g} to {stop:g} by {step:g}. Change the step.")
-        steps = (as_typed(stop) - as_typed(start)) / as_typed(step)
+        steps = (exact_decimal(stop) - exact_decimal(start)) / exact_decimal(step)
         # A step such as 1/3, computed in Python, reaches the end only within rounding error.
         reaches_end = abs(steps - round(steps)) * 10**13 <= steps
         count = 1 + (round(steps) if reaches_end else math.floor(steps))
-        stop = stop if reaches_end else float(as_typed(start) + (count - 1) * as_typed(step))
+        if not reaches_end:
+            stop = float(exact_decimal(start) + (count - 1) * exact_decimal(step))
     elif "count" in keys:
         count = keys["count"]
     else:

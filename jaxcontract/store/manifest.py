@@ -109,7 +109,7 @@ class Manifest:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Self:
-        """From the file's JSON. `dict` and `list` turn a field of the wrong kind into an error."""
+        """Make a manifest from its JSON. `dict` and `list` refuse a field of the wrong kind."""
         empty_bounds = dict(fields.get("empty_bounds", {}))
         manifest = cls(
             sweep=dict(fields["sweep"]),
@@ -177,7 +177,7 @@ class Manifest:
         for name in stored | wanted:
             old, new = stored.get(name), wanted.get(name)
             if old != new:
-                clauses.append(f"{name} is {_brief(old)} in the folder and {_brief(new)} now")
+                clauses.append(f"{name} is {_shown(old)} in the folder and {_shown(new)} now")
         if not clauses and self.sweep != asked.sweep:
             clauses.append(f"the order is {_order(self)} in the folder and {_order(asked)} now")
         return clauses
@@ -266,7 +266,7 @@ def _axis_facts(axis: dict[str, Any]) -> dict[str, str]:
     return facts
 
 
-def _brief(fact: str | None) -> str:
+def _shown(fact: str | None) -> str:
     """A fact as a message shows it, with the middle of a long one left out."""
     if fact is None:
         return "not given"

@@ -21,7 +21,7 @@ from jaxcontract.system.text import brief
 from jaxcontract.tables.labels import is_text, printed, to_series
 from jaxcontract.tables.request import normalised
 
-Places = NDArray[np.intp]
+IndexArray = NDArray[np.intp]
 """Positions of rows or of groups, counted from 0."""
 
 _MOST_NAMED_GROUPS = 4
@@ -52,7 +52,7 @@ def tidied(label: pa.Array) -> pa.Array:
     return label
 
 
-def find_groups(labels: Mapping[str, pa.Array]) -> tuple[pd.DataFrame, list[Places]]:
+def find_groups(labels: Mapping[str, pa.Array]) -> tuple[pd.DataFrame, list[IndexArray]]:
     """Group the rows by some labels. A row in which a label is null belongs to no group.
 
     Returns:
@@ -74,7 +74,7 @@ def no_groups() -> pd.DataFrame:
     return pd.DataFrame(index=range(1))
 
 
-def match_groups(wanted: pd.DataFrame, offered: pd.DataFrame) -> Places:
+def match_groups(wanted: pd.DataFrame, offered: pd.DataFrame) -> IndexArray:
     """Find each wanted group's position among the offered groups, or −1 if it is not there.
 
     The two frames must have their labels in the same order. Equal texts match. A number or a time

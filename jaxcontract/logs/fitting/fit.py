@@ -164,11 +164,11 @@ def fit(
     resamples = check_count("resamples", resamples, 0, _MOST_RESAMPLES)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     for kind, name in log.columns.items():
-        is_constant = [len(part.tally(kind)) == 1 for part in log.parts]
+        is_constant = [len(periods.tally(kind)) == 1 for periods in log.periods]
         cause = f"No family can be fitted, since {name} is constant"
         log = without_groups(log, is_constant, cause, "fit_menu takes such demand.")
     if block is not None:
-        block = check_count("block", block, 1, min(map(len, log.parts)) // 2)
+        block = check_count("block", block, 1, min(map(len, log.periods)) // 2)
     named = {"scheduled": scheduled_family, "bursty": bursty_family}
     candidates = {kind: _families_to_try(kind, name) for kind, name in named.items()}
 
@@ -176,13 +176,13 @@ def fit(
     settings = estimates = _settings_table(log, [_settings_row(each) for each in by_group])
     blocks = []
     if resamples:
-        blocks = [block or block_length(part) for part in log.parts]
-        streams = np.random.default_rng(seed).spawn(len(log.parts))
+        blocks = [block or block_length(periods) for periods in log.periods]
+        streams = np.random.default_rng(seed).spawn(len(log.groups))
         rows: list[dict[str, object]] = []
-        for part, families, length, random in zip(
-            log.parts, by_group, blocks, streams, strict=True
+        for periods, families, length, random in zip(
+            log.periods, by_group, blocks, streams, strict=True
         ):
-            rows += islice(_refits(part, families, length, random), resamples)
+            rows += islice(_refits(periods, families, length, random), resamples)
         settings = _settings_table(log, rows)
 
     chosen = {kind: [families[kind] for families in by_group] for kind in named}
@@ -223,10 +223,10 @@ def _choose_families(
     Returns each group's best family for each kind of demand, and the table `Fit.scores`.
     """
     by_group, scores = [], []
-    for part in counted(log.parts, len(log.parts), "Fitting"):
+    for periods in counted(log.periods, len(log.groups), "Fitting"):
         chosen = {}
         for kind, names in candidates.items():
-            tally = part.tally(kind)
+            tally = periods.tally(kind)
             data = Intervals.of(tally, tally.resolution)
             tried = {name: estimate(PARAMETRISATIONS[kind][name], data, tally) for name in names}
             best = min(tried, key=lambda name: tried[name].bic)
@@ -245,7 +245,7 @@ def _choose_families(
                 for name, fitted in tried.items()
             ]
         by_group.append(chosen)
-    return by_group, with_groups(log.groups, len(scores) // len(log.parts), pd.DataFrame(scores))
+    return by_group, with_groups(log.groups, len(scores) // len(log.groups), pd.DataFrame(scores))
 
 
 def _refits(
@@ -282,7 +282,7 @@ def _settings_table(log: Log, rows: list[dict[str, object]]) -> pd.DataFrame:
 
     table = pd.DataFrame(rows)
     table = table[[name for name in ("resample", *PARAMETERS) if name in table]]
-    return with_groups(log.groups, len(rows) // len(log.parts), table, is_taken)
+    return with_groups(log.groups, len(rows) // len(log.groups), table, is_taken)
 
 
 def _remark_on_fit(
@@ -294,8 +294,8 @@ def _remark_on_fit(
     """
     gaps = {
         group: family.estimate.gap
-        for group, (part, family) in enumerate(zip(log.parts, families, strict=True))
-        if family.estimate.gap > max(_LEAST_GAP, _KOLMOGOROV / math.sqrt(len(part)))
+        for group, (periods, family) in enumerate(zip(log.periods, families, strict=True))
+        if family.estimate.gap > max(_LEAST_GAP, _KOLMOGOROV / math.sqrt(len(periods)))
     }
     if not gaps:
         return None
@@ -310,9 +310,9 @@ def _remark_on_fit(
 def _remark_on_correlation(log: Log) -> str | None:
     """A remark on the groups in which the two demands are correlated, if there are any."""
     correlations = {}
-    for group, part in enumerate(log.parts):
-        correlation = _rank_correlation(part)
-        by_chance = _CORRELATION_STANDARD_ERRORS / math.sqrt(len(part))
+    for group, periods in enumerate(log.periods):
+        correlation = _rank_correlation(periods)
+        by_chance = _CORRELATION_STANDARD_ERRORS / math.sqrt(len(periods))
         if abs(correlation) > max(_LEAST_CORRELATION, by_chance):
             correlations[group] = correlation
     if not correlations:

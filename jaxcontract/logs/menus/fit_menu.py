@@ -125,12 +125,12 @@ def fit_menu(
     check_choice("risk", risk, RISKS)
     fee_step = check_step(fee_step)
     given = price_arrays({"r": r, "s": s, "w": w, "c": c, "min_profit": min_profit})
-    batch = PriceBatch(given, (len(log.parts), *common_shape(given)))
+    batch = PriceBatch(given, (len(log.groups), *common_shape(given)))
     db_bears_risk = risk == "db"
 
     @cache
     def outline(group: int) -> Outline:
-        return outline_of(log.parts[group])
+        return outline_of(log.periods[group])
 
     cases = ((outline(index[0]), prices) for index, prices in batch.valid())
     options = ListOptions(db_bears_risk=db_bears_risk, may_decline=bool(may_decline))
@@ -140,7 +140,7 @@ def fit_menu(
         fields["rounding_loss"] = np.full(batch.shape, np.nan)
     for (index, prices), steps in counted(searched, int(batch.is_valid.sum()), "Price lists"):
         group = index[0]
-        periods = log.parts[group]
+        periods = log.periods[group]
         offer = _priced_offer(steps, outline(group), Market(**prices), db_bears_risk, periods)
         claims = _claims(offer, periods, items)
         if fee_step is not None:

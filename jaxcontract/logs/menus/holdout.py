@@ -64,7 +64,7 @@ def holdout_profits(
     if hindsight:
         later_menus = [fit_menu(later, items=count, **options) for count in counts]
         profits["hindsight"] = [replay(later, menu).db_profit for menu in later_menus]
-    table = pd.DataFrame({"items": np.tile(counts, len(earlier.parts))})
+    table = pd.DataFrame({"items": np.tile(counts, len(earlier.groups))})
     for name, by_count in profits.items():
         table[name] = np.transpose(by_count).ravel()  # group by group
     return with_groups(earlier.groups, len(counts), table)

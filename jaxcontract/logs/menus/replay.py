@@ -94,7 +94,7 @@ def replay(
         )
     keywords = {"r": r, "s": s, "w": w, "c": c, "min_profit": min_profit}
     given = price_arrays({name: each for name, each in keywords.items() if each is not None})
-    risk = _check_terms(menu, risk, given)
+    risk = _check_risk_and_prices(menu, risk, given)
     carried = price_arrays({name: menu.prices[name] for name in PRICES if name not in given})
 
     # The lists have the shape (their groups, *shape_in_group), without the first axis if they have
@@ -105,7 +105,7 @@ def replay(
     shape_in_group = menu_shape[1:] if len(menu_groups.columns) else menu_shape
     batch_shape = common_shape(given | {"menu": np.broadcast_to(0.0, shape_in_group)})
     new_axes = (1,) * (len(batch_shape) - len(shape_in_group))
-    shape = (len(log.parts), *batch_shape)
+    shape = (len(log.groups), *batch_shape)
 
     def for_log_groups(values: Floats, item_axis: tuple[int, ...] = ()) -> Floats:
         values = np.broadcast_to(values, menu_shape + item_axis)
@@ -127,13 +127,13 @@ def replay(
             continue
         order = np.lexsort((fee, reservation))
         offer = Offer(reservation[order], fee[order], menu.tie, Market(**prices), risk == "db")
-        for name, value in play(offer, log.parts[index[0]], is_paired=True).items():
+        for name, value in play(offer, log.periods[index[0]], is_paired=True).items():
             is_by_item = np.ndim(value) > 0
             fields[name][index] = value[order.argsort()] if is_by_item else value
     return Replay._from_fields(fields, risk, log)
 
 
-def _check_terms(menu: PriceList, risk: str | None, given: Mapping[str, Floats]) -> str:
+def _check_risk_and_prices(menu: PriceList, risk: str | None, given: Mapping[str, Floats]) -> str:
     """Check that the risk and each price is given or carried by the list, and return the risk.
 
     No default is taken, since it could be far from the prices that the list was made for.
@@ -159,7 +159,7 @@ def _match_groups(log: Log, menu_groups: pd.DataFrame) -> tuple[Log, IndexArray]
     of its row in `menu_groups`.
     """
     if not len(menu_groups.columns):
-        return log, np.zeros(len(log.parts), np.intp)
+        return log, np.zeros(len(log.groups), np.intp)
     log_columns = {normalised(name): name for name in log.by}
     if any(normalised(name) not in log_columns for name in menu_groups):
         raise InputError(
