@@ -72,18 +72,18 @@ def sweep(
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler, device=device)
 
-    from jaxcontract.jobs.sweep import SweepJob, own_demands
+    from jaxcontract.jobs.sweep import SweepJob, demand_keywords
 
     reading = log_options.keywords()
     check_log_options(log, reading)
     # `table_format` describes the log if there is one, and otherwise the table of settings.
     if log is None:
         settings = load_settings(
-            file, assignments, **asdict(table_format), **own_demands(None, out)
+            file, assignments, **asdict(table_format), **demand_keywords(None, out)
         )
     else:
         demand_log = jc.read_log(log, **reading, **asdict(table_format))
-        settings = load_settings(file, assignments, **own_demands(demand_log, out))
+        settings = load_settings(file, assignments, **demand_keywords(demand_log, out))
     job = SweepJob(settings, options, venue, is_terminal())
     results = job.run(out, shard=shard, overwrite=overwrite)
     if out is None:

@@ -112,6 +112,9 @@ def sweep(
     """
     if isinstance(settings, str | os.PathLike) and out is not None:
         check_apart({"table of settings": settings}, {"out": as_path(out, "folder")})
+    if log is not None and out is not None:
+        # Anything but a `Log` has no path here, and is refused below.
+        check_apart({"log": getattr(log, "path", None)}, {"out": as_path(out, "folder")})
     options = check_options(menus, types, dtype)
     venue = Venue(workers=workers, scheduler=scheduler, client=client, device=device)
     loaded = load_settings(
@@ -120,7 +123,7 @@ def sweep(
         encoding=encoding,
         sheet=sheet,
         demands=demands,
-        **own_demands(log, out),
+        **demand_keywords(log, out),
     )
     shown = is_terminal() if progress is None else progress
     results = SweepJob(loaded, options, venue, shown).run(out, shard=shard, overwrite=overwrite)
@@ -129,7 +132,7 @@ def sweep(
     return results
 
 
-def own_demands(log: "Log | None", out: str | Path | None) -> dict[str, Any]:
+def demand_keywords(log: "Log | None", out: str | Path | None) -> dict[str, Any]:
     """Return the keywords for `load_settings` that pass on the demands of a log and of a folder."""
     keywords: dict[str, Any] = {}
     if log is not None:
