@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcontract.demand.bursty import Law, served_by
+from jaxcontract.demand.bursty import Law, point_at, served_by
 from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.solution import Described, Item
 from jaxcontract.model.terms import Status
@@ -130,8 +130,7 @@ def cash_rule(
     gain = c * (total_margin - y) - c_ex * lattice.excess_at(y)
 
     # S has an atom at Z, where every device uses its whole margin. The lattice would smear that.
-    full_use = law.at(law.coordinate(jnp.where(caps > 0, caps, 1))).sf
-    atom = jnp.where(caps > 0, full_use, 1).prod(1, keepdims=True)
+    atom = jnp.where(caps > 0, point_at(law, caps).sf, 1).prod(1, keepdims=True)
     return _if_worthwhile(total_margin - y, gain, keeps_all=atom >= tail)
 
 

@@ -33,7 +33,6 @@ in that order. Each stage is compiled apart, so that other families and policies
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +53,7 @@ from jaxcontract.analysis.checks.optimality import (
     fixed_margin_optimality,
     fixed_reservation_optimality,
 )
+from jaxcontract.analysis.checks.price_list import price_list_figures
 from jaxcontract.analysis.checks.report import CHECKS, USUAL_ALLOWANCE, describe
 from jaxcontract.analysis.checks.totals import (
     TotalBounds,
@@ -66,6 +66,7 @@ from jaxcontract.analysis.checks.totals import (
 )
 from jaxcontract.demand.bursty import Bursty, Law
 from jaxcontract.demand.scheduled import Scheduled
+from jaxcontract.lists.results import FiniteMenu
 from jaxcontract.lists.steps import ListOptions
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market
@@ -73,9 +74,6 @@ from jaxcontract.model.policies.rule import newsvendor
 from jaxcontract.model.solution import Solution
 from jaxcontract.model.terms import TOLERANCES, Status
 from jaxcontract.numerics.pytree import Flag, Number, PyTree, Tree, is_concrete, pytree
-
-if TYPE_CHECKING:
-    from jaxcontract.lists.results import FiniteMenu
 
 LEFT_OUT: PyTree = None
 """Stands for a demand that a stage does not need, so that all families share its compiled code."""
@@ -275,12 +273,9 @@ def check_no_sharing(
 
 @partial(jax.jit, static_argnames="precision")
 def verify_lists(
-    market: Market, menu: "FiniteMenu", options: ListOptions, precision: str
+    market: Market, menu: FiniteMenu, options: ListOptions, precision: str
 ) -> Verification:
     """Check a `FiniteMenu` for built-in families, at the tolerances of its `precision`."""
-    # Here, since other checks should not wait for Optax to load.
-    from jaxcontract.analysis.checks.price_list import price_list_figures
-
     market, rows, is_valid = _in_rows(market, menu)
     law, top_margin = law_and_top_margin(market.bursty, market.s, market.c)
     markets = _with_tolerances(market, law, top_margin, options.db_bears_risk, precision)

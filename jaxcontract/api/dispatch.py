@@ -28,12 +28,13 @@ from jaxcontract.lists.own import traced as own
 from jaxcontract.lists.own.answers import Lookups, OwnRule, discrete_types
 from jaxcontract.lists.policy import BestList
 from jaxcontract.lists.record import PriceList
+from jaxcontract.model import solve as general
 from jaxcontract.model.grid import types_of_menus
 from jaxcontract.model.market import Market, has_own_demand
 from jaxcontract.model.policies.catalog import rule_for
 from jaxcontract.model.policies.rule import Rule
 from jaxcontract.model.solution import Item
-from jaxcontract.model.solve import Answers, from_rows, items_in_rows, solve_batch, to_rows
+from jaxcontract.model.solve import Answers, from_rows, in_shape, padded_length, to_rows
 from jaxcontract.model.terms import (
     BY_ITEM,
     DEFAULT_TYPES,
@@ -75,7 +76,7 @@ def solve_markets(market: Market, risk: str, policy: str, types: int | None) -> 
     """
     values = None if types is None else discrete_types(market)
     if values is not None:
-        types = _padded_length(len(values), FEW_TYPES)
+        types = padded_length(len(values), FEW_TYPES)
     if is_on_engine := is_plain(market):
         found: PyTree = _solve_on_engine(market, risk, policy, types, values)
     else:
@@ -84,7 +85,7 @@ def solve_markets(market: Market, risk: str, policy: str, types: int | None) -> 
         found |= {name: found[name][..., : len(values)] for name in ("xi", *MENUS)}
     # Sweeps record the bounds of scheduled demand, but they are no fields of a `Solution`.
     found = {name: each for name, each in found.items() if name not in BOUNDS}
-    return jax.device_put(_in_shape(found, market.shape)) if is_on_engine else found
+    return jax.device_put(in_shape(found, market.shape)) if is_on_engine else found
 
 
 def best_lists(market: Market, items: int, risk: str, may_decline: bool) -> tuple[PyTree, Array]:
@@ -94,7 +95,7 @@ def best_lists(market: Market, items: int, risk: str, may_decline: bool) -> tupl
     """
     rule = BestList.of(items, risk, may_decline)
     if is_plain(market):
-        best = _in_shape(_search_on_engine(market, rule, risk), market.shape)
+        best = in_shape(_search_on_engine(market, rule, risk), market.shape)
     else:
         best = _solve_traced(market, rule, None)
     found = {name: best[column][..., :items] for name, column in ITEM_COLUMNS.items()}
@@ -111,7 +112,7 @@ def solve_items(market: Market, xi: Array, rule: Rule) -> Item:
     # Reshaping compiles quickly, so only the solver goes through `call` and its cache on disk.
     rows, types = to_rows(bare, xi, shape, order)
     if own_rule is None:
-        return from_rows(call(items_in_rows, rows, types, rule), shape, order)
+        return from_rows(call(general.items_in_rows, rows, types, rule), shape, order)
     return from_rows(call(own.items_in_rows, rows, types, lookups, own_rule), shape, order)
 
 
@@ -131,7 +132,7 @@ def evaluate_sorted(market: Market, menu: PriceList, risk: str) -> PyTree:
     items = menu.reservation, menu.fee
     if numpy is np and count <= MOST_ITEMS:
         # An item that repeats the last is never taken, so a few kernels serve every short list.
-        padded = np.arange(_padded_length(count, 4)).clip(max=count - 1)
+        padded = np.arange(padded_length(count, 4)).clip(max=count - 1)
         items = menu.reservation[..., padded], menu.fee[..., padded]
     reservation, fee = (in_rows(each, each.shape[-1]) for each in items)
     bare, lookups = Lookups.taken_from(market)
@@ -141,13 +142,8 @@ def evaluate_sorted(market: Market, menu: PriceList, risk: str) -> PyTree:
         found = call(own.evaluate_lists, lists, *shared, lookups)
     else:
         found = (_evaluate_on_engine if numpy is np and rows else _evaluate_traced)(lists, *shared)
-    found = _in_shape(jax.tree.map(numpy.asarray, found), shape)
+    found = in_shape(jax.tree.map(numpy.asarray, found), shape)
     return {name: each[..., :count] if name in BY_ITEM else each for name, each in found.items()}
-
-
-def _padded_length(length: int, least: int) -> int:
-    """The next power of two from `least` on, so that a few compiled lengths serve all."""
-    return max(2 ** (length - 1).bit_length(), least)
 
 
 def _evaluate_on_engine(lists: PyTree, *shared: PyTree) -> Answers:
@@ -174,7 +170,7 @@ def _solve_traced(
 ) -> Answers:
     bare, lookups, own_rule = split_own_demand(market, rule, is_at_types)
     if own_rule is None:
-        return solve_batch(market, rule, types)
+        return general.solve_batch(market, rule, types)
     return own.solve_batch(bare, lookups, own_rule, types)
 
 
@@ -207,11 +203,6 @@ def _search_on_engine(market: Market, rule: BestList, risk: str) -> Outputs:
     block = replace(block, numbers=numbers, may_decline=bool(rule.may_decline))
     _engine(options).afresh().solve(block, outputs)
     return outputs
-
-
-def _in_shape(found: PyTree, shape: tuple[int, ...]) -> Answers:
-    """The arrays with this shape in the place of their axis of rows."""
-    return {name: each.reshape(shape + each.shape[1:]) for name, each in found.items()}
 
 
 @lru_cache(maxsize=8)

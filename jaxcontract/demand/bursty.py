@@ -153,12 +153,20 @@ class Law(Protocol):
         """Return the law of a sum of `count` independent draws, or None without a closed form."""
 
 
+def point_at(law: Law, margin: Array) -> Point:
+    """Evaluate a law at finite margins of any sign. The result means nothing unless z > 0.
+
+    Other margins have no coordinate. They are taken as 1, so that no NaN reaches a derivative.
+    """
+    return law.at(law.coordinate(jnp.where(margin > 0, margin, 1)))
+
+
 def served_by(law: Law, margin: Array) -> Array:
     """Return L(z), the bursty demand served, for finite margins z of any sign.
 
     L is 0 for z ≤ 0. At z = 0 its derivative is the one from the right, 1 − G(0).
     """
-    point = law.at(law.coordinate(jnp.where(margin > 0, margin, 1)))
+    point = point_at(law, margin)
     return jnp.where(margin > 0, point.served, _slope_at_zero(margin, law.origin().sf))
 
 

@@ -27,7 +27,7 @@ from jaxcontract.lists.evaluate import evaluate_rows
 from jaxcontract.lists.own.answers import Lookups, OwnRule, solve_rows
 from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
-from jaxcontract.model.solve import apply_rule
+from jaxcontract.model.solve import apply_rule, blank_unless_ok
 from jaxcontract.model.terms import Status
 from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import PyTree, Structure, columns, pytree, static
@@ -169,13 +169,11 @@ def all_stages(
     assert problems is not None
     answers = solve(types, False, problems.unpacked(), *shared).columns
 
-    is_valid = status_and_bounds["status"] == Status.OK
-    is_refused = ~(is_valid & posed["is_representable"])
-    status = jnp.where(is_refused, np.int8(Status.INACCURATE), answers.pop("status"))
-    # Transposing puts the rows last, where the mask broadcasts over a menu's types.
-    answers = {name: jnp.where(is_refused, jnp.nan, values.T).T for name, values in answers.items()}
-    status = jnp.where(is_valid, status, status_and_bounds["status"])
-    return Found(answers | status_and_bounds | {"status": status, "is_refused": is_refused})
+    status = status_and_bounds["status"]
+    is_lost_to_rounding = (status == Status.OK) & ~posed["is_representable"]
+    status = jnp.where(is_lost_to_rounding, np.int8(Status.INACCURATE), status)
+    answers = blank_unless_ok(status, answers) | {"is_refused": status != Status.OK}
+    return Found(status_and_bounds | answers)
 
 
 def solve_own_demand(

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.demand.bursty import Law
+from jaxcontract.demand.bursty import Law, point_at
 from jaxcontract.lists.offer import Offer
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics.elementary import eps, fast_exp, is_double, tiny
@@ -101,7 +101,7 @@ def _lead(choice: _Choice, xi: Array) -> Local:
     """The lead of each item j at the type `xi[j]`, with the slack of `Offer.favourite` added."""
     offer, law, tolerance = choice
     margin = offer.reservation - xi[None]
-    point = law.at(law.coordinate(jnp.where(margin > 0, margin, 1)))
+    point = point_at(law, margin)
     served, sf, pdf = (
         jnp.where(margin > 0, each, 0) for each in (point.served, point.sf, fast_exp(point.log_pdf))
     )

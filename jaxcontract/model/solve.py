@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.grid import even_types
 from jaxcontract.model.market import Market, validity
-from jaxcontract.model.policies.rule import Effort, Problem, Rule
+from jaxcontract.model.policies.rule import Effort, Outcome, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item
 from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, Status
@@ -50,10 +50,22 @@ def answer(market: Market, rule: Rule, types: int | Array | None, effort: Effort
     """
     market, status = market.prepared()
     answers = apply_rule(Problem.of(together(columns(market))), rule, types, effort)
-    is_valid, verdict = status == Status.OK, answers.pop("status")
-    # Transposed, a menu has its rows on the last axis, where `is_valid` broadcasts against them.
-    answers = {name: jnp.where(is_valid, values.T, jnp.nan).T for name, values in answers.items()}
-    return answers | {"status": jnp.where(is_valid, verdict, status)}
+    return blank_unless_ok(status, answers)
+
+
+def blank_unless_ok(status: Array, answers: Answers) -> Answers:
+    """Give each row whose `status` before solving was not `ok` that status, and NaN for answers."""
+    is_ok, numbers = status == Status.OK, dict(answers)
+    verdict = numbers.pop("status")
+    # Transposed, a menu has its rows on the last axis, where `is_ok` broadcasts against them.
+    numbers = {name: jnp.where(is_ok, values.T, jnp.nan).T for name, values in numbers.items()}
+    return numbers | {"status": jnp.where(is_ok, verdict, status)}
+
+
+def profits_of(market: Market, outcome: Outcome) -> Answers:
+    """Return the three expected profits of an outcome, by name."""
+    network, device = network_profit(market, outcome.usage), outcome.device_profit
+    return {"db_profit": network - device, "wsd_profit": device, "network_profit": network}
 
 
 def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: Effort) -> Answers:
@@ -75,17 +87,13 @@ def apply_rule(problem: Problem, rule: Rule, types: int | Array | None, effort: 
         xi = None
     outcome = rule.apply(problem, xi, effort)
 
-    network = network_profit(market, outcome.usage)
     scale = market.r * problem.top_reservation
     # Besides rounding, expectations leave out the types beyond the bulk.
     floor = 4 * eps(scale) * (scale + jnp.abs(market.min_profit)) + math.exp(-depth(scale)) * scale
     error = lax.stop_gradient(outcome.money_error + market.s * outcome.spectrum_error + floor)
-    totals = {
-        "db_profit": network - outcome.device_profit,
-        "wsd_profit": outcome.device_profit,
-        "network_profit": network,
+    totals = profits_of(market, outcome) | {
         "mean_reservation": jnp.asarray(outcome.usage.reserved),
-        "cutoff": outcome.cutoff + jnp.zeros_like(network),
+        "cutoff": outcome.cutoff + jnp.zeros_like(scale),
         "error_estimate": error / lax.stop_gradient(scale),
     }
     is_accurate = (error < problem.money_tolerance) & jnp.isfinite(totals["db_profit"])
@@ -120,8 +128,17 @@ def solve_batch(market: Market, rule: Rule, types: int | None) -> Answers:
     rows, shape = market.rows(), market.shape
     answers = _solve_rowwise(solve_rows, rows, rule, types or 0)
     status = answers.pop("status")
-    answers = nan_unless(_is_valid(rows), answers, rows) | {"status": status}
+    return in_shape(nan_unless(_is_valid(rows), answers, rows) | {"status": status}, shape)
+
+
+def in_shape(answers: PyTree, shape: Shape) -> Answers:
+    """Return named arrays, of NumPy or JAX, with this shape in the place of their axis of rows."""
     return {name: leaf.reshape(shape + leaf.shape[1:]) for name, leaf in answers.items()}
+
+
+def padded_length(length: int, least: int) -> int:
+    """Round a length up to a power of two from `least` on, since each length is compiled anew."""
+    return max(2 ** (length - 1).bit_length(), least)
 
 
 @partial(jax.jit, static_argnames=("shape", "order"))
@@ -129,14 +146,13 @@ def to_rows(market: Market, xi: Array, shape: Shape, order: Shape) -> tuple[Mark
     """Return the markets along one axis, and a row with all the types that each is asked about.
 
     `shape` is the shape to which the market and `xi` broadcast, and `order` is the permutation of
-    its axes that puts the market's own axes first. The rows of types are padded to a power of two,
-    since each length is compiled anew.
+    its axes that puts the market's own axes first. The rows of types are padded to a power of two.
     """
     market, xi = aligned((market, xi))
     rows = math.prod(market.shape)
     points = math.prod(shape) // max(rows, 1)
     types = jnp.broadcast_to(xi, shape).transpose(order).reshape(rows, points)
-    padded = max(_LEAST_POINTS, 2 ** (points - 1).bit_length())
+    padded = padded_length(points, _LEAST_POINTS)
     return market.rows(), jnp.pad(types, ((0, 0), (0, padded - points)))
 
 

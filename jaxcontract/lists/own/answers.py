@@ -27,7 +27,7 @@ from jaxcontract.model.policies.fixed_margin import FixedMargin
 from jaxcontract.model.policies.rule import Outcome, Rule
 from jaxcontract.model.policies.screening import Screening
 from jaxcontract.model.profits import Usage, network_profit
-from jaxcontract.model.solve import Answers
+from jaxcontract.model.solve import Answers, blank_unless_ok, profits_of
 from jaxcontract.model.terms import OWN_TOLERANCE, TOLERANCES, Status
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import Number, PyTree, pytree, static
@@ -104,7 +104,7 @@ def solve_rows(
             xi = _menu_types(problem.types, types, own.is_at_types)
         inside = None if xi is None else problem.types.type_at(xi.clip(low, high))
         outcome, db_error = _apply(problem, own, inside)
-        found: dict[str, Any] = _profits(problem, outcome)
+        found: dict[str, Any] = profits_of(problem.prices, outcome)
         status, error = _status(problem, found["network_profit"], db_error, outcome.money_error)
         found |= {"status": status, "error_estimate": error, **(outcome.items or {})}
         found["mean_reservation"] = outcome.usage.reserved
@@ -127,7 +127,8 @@ def evaluate_rows(
 
     def evaluate(problem: OwnProblem, items: tuple[Array, Array]) -> Answers:
         outcome = price_lists.list_outcome(problem, price_lists.offer_in(problem, *items, tie))
-        found, by_item, error = _profits(problem, outcome), outcome.items or {}, outcome.money_error
+        found = profits_of(problem.prices, outcome)
+        by_item, error = outcome.items or {}, outcome.money_error
         found |= {name: by_item[name] for name in ("lowest_type", "highest_type", "share")}
         declined = (1 - found["share"].sum()).clip(0, 1)
         found["declined"] = jnp.where(declined > 1000 * eps(declined), declined, 0)
@@ -176,9 +177,7 @@ def _for_each_row(
         return function(own_problem(row[0], lookups, db_bears_risk), row[1])
 
     found = (jax.vmap(one) if at_once else partial(lax.map, one))((prepared, by_row))
-    is_valid, verdict = status == Status.OK, found.pop("status")
-    found = {name: jnp.where(is_valid, each.T, jnp.nan).T for name, each in found.items()}
-    return found | {"status": jnp.where(is_valid, verdict, status)}
+    return blank_unless_ok(status, found)
 
 
 def _menu_types(types: Lookup, count: int, is_at_types: Array) -> Array:
@@ -187,11 +186,6 @@ def _menu_types(types: Lookup, count: int, is_at_types: Array) -> Array:
     even = (types.low + (types.high - types.low) * shares).at[-1].set(types.high)
     knots = types.values[np.arange(count).clip(max=len(types.values) - 1)]
     return jnp.where(is_at_types, knots, even)
-
-
-def _profits(problem: OwnProblem, outcome: Outcome) -> Answers:
-    network, device = network_profit(problem.prices, outcome.usage), outcome.device_profit
-    return {"db_profit": network - device, "wsd_profit": device, "network_profit": network}
 
 
 def _status(

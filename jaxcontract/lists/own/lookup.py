@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcontract.demand.bursty import Law
+from jaxcontract.demand.bursty import Law, point_at
 from jaxcontract.demand.curve import CAPACITIES, Curve
 from jaxcontract.demand.scheduled import Scheduled, depth
 from jaxcontract.model.market import Market
@@ -171,7 +171,7 @@ def lookup_of_bursty(law: Law) -> Lookup:
     least, most = law.bulk(depth(law.expected()))
     shares = jnp.linspace(0, 1, CAPACITIES[0] - 1, dtype=most.dtype) ** 2
     values = jnp.pad(least + (most - least + tiny(most) ** 0.5) * shares, (1, 0))
-    point = law.at(law.coordinate(jnp.where(values > 0, values, 1)))
+    point = point_at(law, values)
     lookup = _continuous(values, jnp.where(values > 0, point.sf, law.origin().sf))
     # L is known exactly at the knots, and so the errors of the cells do not add up.
     error = jnp.zeros_like(values) + jnp.diff(lookup.error).max()

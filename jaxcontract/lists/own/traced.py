@@ -16,7 +16,7 @@ from jax import Array
 from jaxcontract.lists.own.answers import Lookups, OwnRule, evaluate_rows, solve_rows
 from jaxcontract.model.market import Market
 from jaxcontract.model.solution import Item
-from jaxcontract.model.solve import Answers
+from jaxcontract.model.solve import Answers, in_shape
 from jaxcontract.model.terms import MENUS, PRICES, Status
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import PyTree
@@ -42,7 +42,7 @@ def solve_batch(market: Market, lookups: Lookups, own: OwnRule, types: int | Non
         db_profit += without_slopes(jnp.zeros_like(db_profit), demands, NO_SLOPES)
     found = without_slopes(found, rows, NO_SLOPES)
     found["db_profit"] = nan_unless(~jnp.isnan(db_profit), db_profit, prices)
-    return {name: leaf.reshape(market.shape + leaf.shape[1:]) for name, leaf in found.items()}
+    return in_shape(found, market.shape)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
