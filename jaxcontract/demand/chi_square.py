@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcontract.demand.bursty import Bursty, Density, Origin, Point, Quantile
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.numerics import gamma
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.elementary import (
     clamp,
     eps,
@@ -19,7 +20,6 @@ from jaxcontract.numerics.elementary import (
     logs,
     tiny,
 )
-from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.normal import rough_quantile
 from jaxcontract.numerics.pytree import Field, Number, Real, pytree

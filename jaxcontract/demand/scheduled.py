@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcontract.demand.family import Demand, all_finite, distribution_function
+from jaxcontract.numerics.control import once
 from jaxcontract.numerics.elementary import clamp, eps, fast_log, is_double, row_sum, tiny
-from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Field, Number
 from jaxcontract.numerics.quadrature import gauss_points

@@ -29,7 +29,7 @@ from jaxcontract.model.market import Market, is_valid_status
 from jaxcontract.model.policies.rule import Effort, Problem, Rule
 from jaxcontract.model.solve import apply_rule, blank_unless_ok
 from jaxcontract.model.terms import Status
-from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.pytree import PyTree, Structure, columns, pytree, static
 
 

@@ -18,9 +18,8 @@ from jaxcontract.lists.slopes import InterpolatedBursts, profit_slopes
 from jaxcontract.lists.steps import GOLDEN, ListOptions, ProfitGrid, best_steps
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import Usage, device_value, network_profit
-from jaxcontract.numerics.control import map_blocks
+from jaxcontract.numerics.control import map_blocks, once
 from jaxcontract.numerics.elementary import clamp
-from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.pytree import Flag, Number, PyTree
 
 _DEPTH = 9

@@ -14,8 +14,8 @@ from jax import Array
 from jaxcontract.demand.scheduled import depth
 from jaxcontract.model.policies.rule import Problem
 from jaxcontract.model.profits import Usage, device_value, network_profit
+from jaxcontract.numerics.control import once
 from jaxcontract.numerics.elementary import clamp, eps, fast_exp, tiny
-from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.pytree import Flag
 from jaxcontract.numerics.quadrature import gauss_legendre
 

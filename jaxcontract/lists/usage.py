@@ -30,9 +30,8 @@ from numpy.polynomial import legendre
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled, depth
 from jaxcontract.model.profits import Usage
-from jaxcontract.numerics.control import anywhere
+from jaxcontract.numerics.control import anywhere, once
 from jaxcontract.numerics.elementary import clamp, fast_exp
-from jaxcontract.numerics.fusion import once
 from jaxcontract.numerics.quadrature import gauss_legendre
 
 _NODES = 40

@@ -21,7 +21,7 @@ from jaxcontract.demand.own import Discrete, OwnDemand, as_demand
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.demand.truncated_normal import TruncatedNormal
 from jaxcontract.model.terms import INVALID, PRICES, Status
-from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.pytree import Field, Real, aligned, as_arrays, common_shape, pytree
 from jaxcontract.system.errors import InputError, check_choice
 from jaxcontract.system.forks import check_jax_can_run

@@ -24,9 +24,8 @@ from jaxcontract.model.policies.rule import Effort, Outcome, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item
 from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, Status
-from jaxcontract.numerics.control import map_blocks
+from jaxcontract.numerics.control import map_blocks, together
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.pytree import PyTree, aligned, columns
 from jaxcontract.numerics.rowwise import rowwise
 from jaxcontract.numerics.undefined import nan_unless

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxcontract.numerics.control import has_few_rows
-from jaxcontract.numerics.fusion import together
+from jaxcontract.numerics.control import has_few_rows, together
 from jaxcontract.numerics.pytree import Number
 
 _EXP_SERIES = [1 / math.factorial(n) for n in range(13)]

@@ -25,9 +25,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcontract.numerics.control import anywhere, branch, has_few_rows
+from jaxcontract.numerics.control import anywhere, branch, has_few_rows, quotient, together
 from jaxcontract.numerics.elementary import is_double, logs, polynomial
-from jaxcontract.numerics.fusion import quotient, together
 from jaxcontract.numerics.normal import mills_ratio
 from jaxcontract.numerics.pytree import Number
 

@@ -29,8 +29,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.elementary import eps, polynomial, tiny
-from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.taylor import Series
 
 _SAFETY = 24

@@ -18,9 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcontract.numerics.control import anywhere
+from jaxcontract.numerics.control import anywhere, quotient, together
 from jaxcontract.numerics.elementary import eps
-from jaxcontract.numerics.fusion import quotient, together
 from jaxcontract.numerics.pytree import Number, PyTree
 from jaxcontract.numerics.rowwise import as_function_of_leaves, varying_leaves
 

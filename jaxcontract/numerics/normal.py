@@ -16,8 +16,8 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jaxcontract.numerics import taylor
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.elementary import fast_exp, is_double, polynomial
-from jaxcontract.numerics.fusion import together
 
 SQRT_TAU = math.sqrt(math.tau)
 """√(2π), which is 1/φ(0)."""

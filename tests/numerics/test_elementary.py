@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from scipy import interpolate, special
 
-from jaxcontract.numerics import elementary, fusion, hermite, normal, quadrature
-from jaxcontract.numerics.control import anywhere, map_blocks
+from jaxcontract.numerics import elementary, hermite, normal, quadrature
+from jaxcontract.numerics.control import anywhere, map_blocks, once, together
 from jaxcontract.numerics.elementary import fast_log, log_ratio, nan_with
-from jaxcontract.numerics.fusion import once, together
 
 RNG = np.random.default_rng(0)
 
@@ -48,7 +47,7 @@ def test_sums_by_products(length):
 
 def test_steering_fusion_changes_no_value():
     x = np.array([1.5, -0.0, -np.inf, np.inf, np.nan, -1e300])
-    same, (again, flags) = jax.jit(lambda x: (fusion.once(x), fusion.together((x, x > 0))))(x)
+    same, (again, flags) = jax.jit(lambda x: (once(x), together((x, x > 0))))(x)
     np.testing.assert_array_equal([same, again], [x, x])
     np.testing.assert_array_equal(flags, x > 0)
 

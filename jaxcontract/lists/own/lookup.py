@@ -17,8 +17,8 @@ from jaxcontract.demand.curve import CAPACITIES, Curve
 from jaxcontract.demand.scheduled import Scheduled, depth
 from jaxcontract.model.market import Market
 from jaxcontract.model.profits import Usage, device_value
+from jaxcontract.numerics.control import once
 from jaxcontract.numerics.elementary import eps, tiny
-from jaxcontract.numerics.fusion import once
 
 
 class Lookup(NamedTuple):

@@ -23,8 +23,8 @@ from jaxcontract.model.policies.cutoff import Rents
 from jaxcontract.model.policies.rule import Problem, input_noise, odds_noise
 from jaxcontract.model.profits import Usage, device_value
 from jaxcontract.numerics import taylor
+from jaxcontract.numerics.control import together
 from jaxcontract.numerics.elementary import eps, fast_exp, polynomial, tiny
-from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.hermite import HermiteIntegral, end_share, rule_error
 from jaxcontract.numerics.pytree import Flag, Number
 from jaxcontract.numerics.taylor import Series

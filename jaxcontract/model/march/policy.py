@@ -58,9 +58,8 @@ from jaxcontract.model.march.node import MarchConstants, NodeGuess, NodeRoot, No
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem
 from jaxcontract.model.profits import Usage
 from jaxcontract.numerics import taylor
-from jaxcontract.numerics.control import anywhere
+from jaxcontract.numerics.control import anywhere, together
 from jaxcontract.numerics.elementary import eps, polynomial
-from jaxcontract.numerics.fusion import together
 from jaxcontract.numerics.hermite import HermiteIntegral
 from jaxcontract.numerics.pytree import Flag, columns, pytree, static
 from jaxcontract.numerics.taylor import Series

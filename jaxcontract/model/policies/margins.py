@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxcontract.demand.bursty import Law
 from jaxcontract.demand.scheduled import Scheduled
 from jaxcontract.model.policies.rule import Problem, critical_ratios
-from jaxcontract.numerics.control import has_few_rows
+from jaxcontract.numerics.control import has_few_rows, once, together
 from jaxcontract.numerics.elementary import (
     clamp,
     eps,
@@ -32,7 +32,6 @@ from jaxcontract.numerics.elementary import (
     nan_with,
     tiny,
 )
-from jaxcontract.numerics.fusion import once, together
 from jaxcontract.numerics.hermite import hermite_pieces, interpolate
 from jaxcontract.numerics.newton import Local, find_root
 from jaxcontract.numerics.pytree import Number
