@@ -86,7 +86,7 @@ class Simulation(Described):
     """The policy that gave devices their items, or `finite_menu` if they chose from a `menu`."""
 
 
-class Design(NamedTuple):
+class PlayOptions(NamedTuple):
     """The options of a simulation for which it is compiled."""
 
     accesses: int
@@ -132,7 +132,7 @@ class _Moments(NamedTuple):
     """One device's expected profits, and the worst status so far."""
 
 
-@partial(jax.jit, static_argnames="design")
+@partial(jax.jit, static_argnames="options")
 def play_markets(
     market: Market,
     cost: Array,
@@ -140,7 +140,7 @@ def play_markets(
     solver: Solver,
     key: Array,
     periods: Array,
-    design: Design,
+    options: PlayOptions,
 ) -> Answers:
     """Simulate every market with the same random draws, and return the arrays of a `Simulation`.
 
@@ -153,7 +153,7 @@ def play_markets(
         solver: What gives each type its item if there is no menu, and who bears the risk.
         key: The random key.
         periods: The number of reservation periods. It is traced, so all counts share one kernel.
-        design: The options that are compiled in.
+        options: The options that are compiled in.
     """
     batch_shape = market.shape if menu is None else menu["status"].shape
     market, cost = aligned((market, cost))
@@ -165,20 +165,22 @@ def play_markets(
 
     menu = jax.tree.map(lambda leaf: in_rows(leaf, leaf.shape[len(batch_shape) :]), menu)
     rows = _Row(jax.tree.map(in_rows, market), in_rows(cost), menu)
-    fields = lax.map(lambda row: _play_market(row, solver, key, periods, design), rows)
+    fields = lax.map(lambda row: _play_market(row, solver, key, periods, options), rows)
     if solver.own is not None:
         fields = without_slopes(fields, (market, cost, menu), NO_SLOPES)
     return {name: leaf.reshape(shape) for name, leaf in fields.items()}
 
 
-def _play_market(row: _Row, solver: Solver, key: Array, periods: Array, design: Design) -> Answers:
+def _play_market(
+    row: _Row, solver: Solver, key: Array, periods: Array, options: PlayOptions
+) -> Answers:
     """Play all periods of one market, and return its fields of a `Simulation`."""
-    batch_size, dtype = max(1, _DEVICES_AT_ONCE // design.devices), row.cost.dtype
+    batch_size, dtype = max(1, _DEVICES_AT_ONCE // options.devices), row.cost.dtype
 
     @jax.jit  # traced once, for its shapes and for the loop
     def play_batch(index: Array) -> tuple[Answers, Answers]:
         batch_key = jax.random.fold_in(key, index)
-        return _Process(row, solver, design).play(batch_key, batch_size)
+        return _Process(row, solver, options).play(batch_key, batch_size)
 
     def add_batch(index: Array, moments: _Moments) -> _Moments:
         """Merge one more batch into the moments, by the update of Chan, Golub and LeVeque."""
@@ -202,7 +204,7 @@ def _play_market(row: _Row, solver: Solver, key: Array, periods: Array, design: 
     start = _Moments(zeros, zeros, jax.tree.map(jnp.zeros_like, expected_shapes))
     batches = -(-periods // batch_size)
     moments = lax.fori_loop(0, batches, add_batch, start)
-    return _summarise(moments, periods.astype(dtype), design.devices)
+    return _summarise(moments, periods.astype(dtype), options.devices)
 
 
 def _summarise(moments: _Moments, periods: Array, devices: int) -> Answers:
@@ -231,8 +233,8 @@ class _Process:
         solve: From types of shape (1, types) to their items, with the market's profits and status.
     """
 
-    def __init__(self, row: _Row, solver: Solver, design: Design) -> None:
-        self.row, self.design, self.db_bears_risk = row, design, solver.rule.db_bears_risk
+    def __init__(self, row: _Row, solver: Solver, options: PlayOptions) -> None:
+        self.row, self.options, self.db_bears_risk = row, options, solver.rule.db_bears_risk
         prepared, _ = with_stand_ins(row.market)
         self.market: Market = jax.tree.map(lambda leaf: leaf[0], prepared)
         if solver.own is None:
@@ -261,24 +263,24 @@ class _Process:
             The samples, each of shape (periods,), and one device's expected profits with the
             status.
         """
-        market, cost, design = self.market, self.row.cost, self.design
+        market, cost, options = self.market, self.row.cost, self.options
         type_key, burst_key = jax.random.split(key)
 
         # The reservation periods. Arrays end up with the axes (period, device).
-        levels = jax.random.uniform(type_key, (periods * design.devices,), cost.dtype)
+        levels = jax.random.uniform(type_key, (periods * options.devices,), cost.dtype)
         xi = self.type_quantile(levels)
         reservation, fee, expected = self._take_items(xi)
         xi, reservation, fee = (array.reshape(periods, -1) for array in (xi, reservation, fee))
         requested = reserved = reservation.sum(1)
-        if design.pooling is not None:
+        if options.pooling is not None:
             items = Item(reservation=reservation, fee=fee, status=jnp.zeros(xi.shape, np.int8))
-            pooled = pool_items(market, xi, items, True, cost[0], rule=design.pooling)
+            pooled = pool_items(market, xi, items, True, cost[0], rule=options.pooling)
             reserved = pooled.reserved
             is_ok = expected["status"] == Status.OK
             expected["status"] = jnp.where(is_ok, pooled.status.max(), expected["status"])
 
         # The access periods. Sums over the devices have the axes (access, period).
-        bursts = self.draw_bursts(burst_key, (design.accesses, *xi.shape))
+        bursts = self.draw_bursts(burst_key, (options.accesses, *xi.shape))
         scheduled = jnp.minimum(xi, reservation)
         bursty = jnp.minimum(bursts, (reservation - scheduled)[None]).sum(2)
         sold = scheduled.sum(1)[None] + bursty
@@ -311,13 +313,13 @@ class _Process:
         menu = self.row.menu
         if menu is not None:
             answers = menu
-        elif self.design.devices_choose:
+        elif self.options.devices_choose:
             low, high = (jnp.reshape(bound, (1, 1)) for bound in self.bounds)
             answers = self.solve(jnp.hstack([xi[None], even_types(low, high, DEFAULT_TYPES)]))
         else:
             answers = self.solve(xi[None])
         expected = {name: answers[name][0] for name in (*PROFITS, "status")}
-        if not self.design.devices_choose:
+        if not self.options.devices_choose:
             return answers["reservation"][0], answers["fee"][0], expected
 
         def on_offer(values: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The public functions on markets. Each checks its arguments, and has `dispatch` run the solver."""
+"""The public functions on markets. Each checks its arguments, and has lower folders do the work."""

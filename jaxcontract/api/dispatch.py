@@ -1,4 +1,4 @@
-"""Which code does the work of a public function. Two questions decide it, here and not elsewhere.
+"""Which solver does the work of `solve`, `item`, `finite_menu` and `evaluate`, by two questions.
 
 Is the call plain (see `plain`)? Then the engine's kernels run it, and a few of them serve every
 shape. Otherwise the solver is traced, so that `jit`, `vmap` and `grad` see through the call.

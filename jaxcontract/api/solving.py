@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcontract.analysis.pool import Pool, pool_items
-from jaxcontract.analysis.simulate import Design, Simulation, Solver, play_markets
+from jaxcontract.analysis.simulate import PlayOptions, Simulation, Solver, play_markets
 from jaxcontract.api.dispatch import solve_items, solve_markets, split_own_demand
 from jaxcontract.api.plain import accepted, call, numpy_for
 from jaxcontract.api.price_lists import evaluate_list, list_and_risk, sorted_items
@@ -156,11 +156,11 @@ def simulate(
     if isinstance(key, Integral):
         key = jax.random.key(check_count("The seed", key, 0, 2**31 - 1))
     devices_choose = menu is not None or policy in CONTRACTS
-    design = Design(accesses, devices, pooling if risk == "db" else None, devices_choose)
+    options = PlayOptions(accesses, devices, pooling if risk == "db" else None, devices_choose)
     items = None if menu is None else _list_to_play(market, menu, risk)
     bare, lookups, own_rule = split_own_demand(market, rule)
     solver = Solver(rule, own_rule, lookups)
-    found = call(play_markets, bare, cost, items, solver, key, periods, design=design)
+    found = call(play_markets, bare, cost, items, solver, key, periods, options=options)
     return Simulation(**found, risk=risk, policy=policy if menu is None else "finite_menu")
 
 

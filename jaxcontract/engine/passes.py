@@ -47,7 +47,8 @@ class MarginStart(IntEnum):
     """
 
     JUMP = 0
-    """For p ≤ −0.35 the margin jumps from 0 at a cutoff, which a march can seek."""
+    """For p ≤ −0.35 margins begin at a cutoff, which a march can seek. They jump from 0 there,
+    unless bursts have an atom at 0 (p = −1), which makes a kink."""
     ABRUPT = 1
     """For other p up to 0.04 the margin starts on a scale like exp(−1/|p|). No series can follow
     that, so a march would only waste time."""

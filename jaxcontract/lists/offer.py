@@ -5,17 +5,17 @@ the greatest profit V(K_j, ξ) − P_j, or declines if that profit is below `min
 gains at least as much from a larger K, so each item is taken by an interval of types.
 
 The fees. No search ever varies a fee. A search (`policy` or `observed`) chooses each item's K_j and
-the lowest type a_j that is to take it. The fees then follow, as the highest that keep those types:
+the lowest type ξ_j that is to take it. The fees then follow, as the highest that keep those types:
 
-    P_1 = V(K_1, a_1) − min_profit
-    P_j = P_(j−1) + V(K_j, a_j) − V(K_(j−1), a_j)
+    P_1 = V(K_1, ξ_1) − min_profit
+    P_j = P_(j−1) + V(K_j, ξ_j) − V(K_(j−1), ξ_j)
 
-So type a_1 keeps just `min_profit`, and each later type a_j is indifferent between item j and the
-item below. A higher fee would send a_j to the item below, or make a_1 decline. Every type above a_j
+So type ξ_1 keeps just `min_profit`, and each later type ξ_j is indifferent between item j and the
+item below. A higher fee would send ξ_j to the item below, or make ξ_1 decline. Every type above ξ_j
 prefers item j to the items below, and what it keeps beyond `min_profit` is its information rent.
 
-For example, let V(K_1, a_1) = 5, V(K_1, a_2) = 8 and V(K_2, a_2) = 12, with `min_profit` 1. Then
-P_1 = 5 − 1 = 4 and P_2 = 4 + 12 − 8 = 8. Type a_2 keeps 4 from either item.
+For example, let V(K_1, ξ_1) = 5, V(K_1, ξ_2) = 8 and V(K_2, ξ_2) = 12, with `min_profit` 1. Then
+P_1 = 5 − 1 = 4 and P_2 = 4 + 12 − 8 = 8. Type ξ_2 keeps 4 from either item.
 
 `Offer.with_highest_fees` is that formula. Because the fees rest on ties, `Offer.favourite` gives a
 tie to the larger item, and `in_whole_steps` rounds each increase of the fee down, never up. The
@@ -64,11 +64,11 @@ class Offer(NamedTuple):
         """The offer with the fees of the formula at the top of this file.
 
         Args:
-            lowest: The lowest type a_j that is to take each item, in rising order.
+            lowest: The lowest type ξ_j that is to take each item, in rising order.
             served: The function L, which must take margins of any sign.
         """
         numpy, count = _numpy_of(self.reservation), len(self.reservation)
-        # One call values each type a_j's own item, and then the item below it.
+        # One call values each type ξ_j's own item, and then the item below it.
         types = numpy.concatenate([lowest, lowest[1:]])
         sizes = numpy.concatenate([self.reservation, self.reservation[:-1]])
         values = self._replace(reservation=sizes).value(types, served(sizes - types))

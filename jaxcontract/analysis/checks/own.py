@@ -4,8 +4,8 @@ Such a menu meets no first-order condition where types are bunched. So it is che
 truthfulness, for the profits that its items allow, and against a rival menu that is found here.
 
 Both demands are `Curve`s, whose survival function is linear between knots and may drop at each. The
-curves of the user's demands are all that these checks share with the solver. Profits, integrals and
-the dynamic programme are written out again.
+checks share with the solver only the curves of the user's demands, and the distribution functions
+of a built-in family beside them. Profits, integrals and the dynamic programme are written again.
 """
 
 from collections.abc import Mapping

@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     top: Quantile
     """The centralized margin G⁻¹(1 − c/s), which is the largest that a contract gives."""
     top_reservation: Array
-    """K°, the centralized reservation of the highest type. It only scales the tolerances."""
+    """K°, the centralized reservation of the highest type. It scales tolerances and grids."""
 
     @classmethod
     def of(cls, market: Market) -> "Problem":
