@@ -189,6 +189,11 @@ def checked(market: Market) -> Market:
     for name in PRICES:
         if getattr(market, name) is None:
             raise InputError(f"Market.{name} must be a number, not None.")
+    # In a family without default bounds, a bound that is None makes every row `invalid_demand`.
+    scheduled: Any = market.scheduled
+    if getattr(type(scheduled), "bounds", None) is Scheduled.bounds:
+        missing = {name: math.nan for name, value in vars(scheduled).items() if value is None}
+        market = replace(market, scheduled=replace(scheduled, **missing))
     return as_arrays(market)
 
 
