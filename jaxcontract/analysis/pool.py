@@ -137,9 +137,9 @@ def cash_rule(
 def published_rule(
     law: Law, margins: Array, is_present: Array, c: Array, c_ex: Array
 ) -> tuple[Array, Array]:
-    """Maximise the paper's gain c·(Z − y)·H(y) − c_ex·(L(Z) − L(y)) over y from 0 to Z.
+    """Maximise the paper's gain c·(Z − y)·G_Σ(y) − c_ex·(L(Z) − L(y)) over y from 0 to Z.
 
-    H is the cdf of the sum of the bursts, and L(y) = E min(Σ εₙ, y).
+    G_Σ is the cdf of the sum of the bursts, and L(y) = E min(Σ εₙ, y).
 
     Returns:
         Columns of the spectrum saved, Z − y, and of the expected gain.
@@ -183,8 +183,8 @@ def _maximise_by_root(
 def _stationary_gain(params: tuple[Law, Array, Array], u: Array) -> Local:
     """The published rule's first-order condition, in the law's coordinate u of y.
 
-    With h the density of the sum, one more unit of y costs c·H and brings c·B, where
-    B = c_ex/c·(1 − H) + (Z − y)·h. The equation is log H − log B = 0.
+    With g_Σ the density of the sum, one more unit of y costs c·G_Σ and brings c·B, where
+    B = c_ex/c·(1 − G_Σ) + (Z − y)·g_Σ. The equation is log G_Σ − log B = 0.
     """
     sum_law, total_margin, cost_ratio = params
     point = sum_law.at(u)
@@ -206,7 +206,7 @@ def _maximise_on_lattice(
 ) -> tuple[Array, Array]:
     """The published rule's y and gain, where the sum of the bursts has no closed form."""
     lattice = _capped_sum(law, jnp.where(is_present, jnp.inf, 0).astype(c.dtype))
-    # H at the first point is taken as the atom at 0, where no device has a burst.
+    # G_Σ at the first point is taken as the atom at 0, where no device has a burst.
     atom = law.origin().cdf ** is_present.sum(1, keepdims=True).astype(c.dtype)
     cdf = jnp.concatenate([atom, 1 - (lattice.sf[:, 1:] + lattice.sf[:, :-1]) / 2], axis=1)
     shortfall = lattice.excess - lattice.excess_at(total_margin)

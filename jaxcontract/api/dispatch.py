@@ -41,7 +41,7 @@ from jaxcontract.model.terms import (
     FINITE_MENU,
     ITEM_COLUMNS,
     ITEMS,
-    MENUS,
+    MENU_FIELDS,
     MOST_ITEMS,
     PROFITS,
 )
@@ -82,7 +82,7 @@ def solve_markets(market: Market, risk: str, policy: str, types: int | None) -> 
     else:
         found = _solve_traced(market, rule_for(policy, risk), types, values is not None)
     if values is not None:
-        found |= {name: found[name][..., : len(values)] for name in ("xi", *MENUS)}
+        found |= {name: found[name][..., : len(values)] for name in ("xi", *MENU_FIELDS)}
     # Sweeps record the bounds of scheduled demand, but they are no fields of a `Solution`.
     found = {name: each for name, each in found.items() if name not in BOUNDS}
     return jax.device_put(in_shape(found, market.shape)) if is_on_engine else found

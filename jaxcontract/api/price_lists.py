@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcontract.api.dispatch import best_lists, evaluate_sorted, solve_markets
 from jaxcontract.api.plain import accepted, numpy_for
-from jaxcontract.lists.offer import in_whole_steps
+from jaxcontract.lists.offer import round_fees_down
 from jaxcontract.lists.record import PriceList
 from jaxcontract.lists.results import Evaluation, FiniteMenu
 from jaxcontract.model.market import Market
@@ -25,7 +25,7 @@ from jaxcontract.model.solve import Answers
 from jaxcontract.model.terms import (
     ASSIGNING_POLICIES,
     BY_ITEM,
-    MENUS,
+    MENU_FIELDS,
     MOST_ITEMS,
     PRICES,
     PROFITS,
@@ -82,7 +82,7 @@ def finite_menu(
         found = _emptied_if_unprofitable(found, numpy)
     statuses = [bound["status"], status]
     if fee_step is not None:
-        fee = in_whole_steps(found["fee"], fee_step)
+        fee = round_fees_down(found["fee"], fee_step)
         menu = PriceList(reservation=found["reservation"], fee=fee, tie=0.0)
         rounded = evaluate_list(market, menu, risk)
         statuses.append(rounded["status"])
@@ -220,9 +220,9 @@ def evaluate_list(market: Market, menu: PriceList, risk: str) -> Answers:
     shape = found["share"].shape
     if numpy is not np or (order != np.arange(shape[-1])).any():
         places = numpy.broadcast_to(numpy.argsort(order), shape)
-        for name in set(BY_ITEM) - set(MENUS):
+        for name in set(BY_ITEM) - set(MENU_FIELDS):
             found[name] = numpy.take_along_axis(found[name], places, -1)
-    for name in MENUS:
+    for name in MENU_FIELDS:
         given = numpy.asarray(getattr(menu, name), common_type(market))
         found[name] = numpy.broadcast_to(given, shape)
     # A list that was made for invalid demand has no items, and keeps that status as the reason.

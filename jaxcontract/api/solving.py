@@ -21,7 +21,7 @@ from jaxcontract.model.solution import Item, Solution
 from jaxcontract.model.terms import (
     CONTRACTS,
     DEFAULT_TYPES,
-    MENUS,
+    MENU_FIELDS,
     MOST_TYPES,
     POOLING_RULES,
     PROFITS,
@@ -168,7 +168,7 @@ def _list_to_play(market: Market, menu: PriceList, risk: str) -> dict[str, Any]:
     """A price list as `play_markets` takes it: sorted items, their tie, and expected profits."""
     found = evaluate_list(market, menu, risk)
     numpy = numpy_for(found)
-    _, reservation, fee = sorted_items(numpy, *(numpy.asarray(found[name]) for name in MENUS))
+    _, reservation, fee = sorted_items(numpy, *(numpy.asarray(found[name]) for name in MENU_FIELDS))
     tie = np.full(fee.shape[:-1], max(menu.tie, tie_in(fee.dtype)), fee.dtype)
     expected = {name: found[name] for name in (*PROFITS, "status")}
     return expected | {"reservation": reservation, "fee": fee, "tie": tie}

@@ -41,7 +41,7 @@ from jaxcontract.model.terms import (
     BY_ITEM,
     INVALID,
     ITEMS,
-    MENUS,
+    MENU_FIELDS,
     PRICES,
     PROFITS,
     RISKS,
@@ -255,7 +255,7 @@ def show_items(lists: Any, groups: "pd.DataFrame", held_out: "jc.Replay | None" 
     table.insert(len(groups.columns) + len(keys), "item", table.pop("item"))
     if held_out is not None:
         table["held_out_share"] = item_table(held_out, groups, ["share"])["share"]
-    _show_frame(table, (*MENUS, "lowest_type", "highest_type"), ("share", "held_out_share"))
+    _show_frame(table, (*MENU_FIELDS, "lowest_type", "highest_type"), ("share", "held_out_share"))
 
 
 def show_profits(outcomes: Mapping[str, Any], groups: "pd.DataFrame") -> None:

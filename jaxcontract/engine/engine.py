@@ -1,28 +1,32 @@
 """The engine, which solves a block of settings on all cores or devices.
 
-A *block* is a stretch of a sweep's rows. A *chunk* is some of a block's rows that need the same
-solvers. A *rule* is a policy in the form that one solver takes. A *pass* is one try with one rule
-at the rows of a chunk that are still unsolved. A *stage* is a JAX function of many rows, and a
-*kernel* is a stage compiled for a fixed number of rows.
+A *row* is one market with its policy and risk. A *block* is a stretch of a sweep's rows, whose
+results are stored as one *part*. A *chunk* is some of a block's rows that need the same solvers. A
+*rule* is a policy in the form that one solver takes. A *pass* is one try with one rule at the rows
+of a chunk that are still unsolved. A *stage* is a JAX function of many rows, and a *kernel* is a
+stage compiled for a fixed number of rows.
 
 The path of a chunk
 -------------------
 
 1. **Plan.** `Engine.solve` allocates the output arrays and calls `plan.plan`, which cuts the block
-   into chunks and gives each its list of passes, by default from `passes.quickest`.
+   into chunks and gives each its list of passes. Sweeps take those from `passes.quickest`, and
+   plain float64 calls of `solve` from `passes.smooth`.
 2. **Hand out.** `calls.Caller.map` gives each chunk to a thread. That thread runs
    `Engine._solve_chunk`, which is steps 3 to 6, and never waits for another chunk.
-3. **Prepare and pose.** `Engine._solver_input` packs the chunk's markets into one array
-   (`stages.Packed`). On a CPU, `Engine._prepare_and_pose` then runs two stages. `stages.prepare`
-   fills in default bounds and finds the invalid rows, which get their status and drop out.
-   `stages.pose` works out the constants that every policy needs, as a `Problem`.
+3. **Prepare and pose.** `Engine._solver_input` wraps the whole block's columns as `stages.Packed`,
+   from which each call gathers its own rows. On a CPU, `Engine._prepare_and_pose` then runs two
+   stages. `stages.prepare` fills in default bounds and finds the invalid rows. `stages.pose` rounds
+   to the sweep's precision, finds the rows that it cannot hold, and works out the constants that
+   every policy needs, as a `Problem`. Rows that either stage finds get their status and drop out.
 4. **Solve.** `Engine._run_passes` runs `stages.solve` for the first pass. On a GPU it runs
    `stages.all_stages`, which is steps 3 and 4 in one kernel, so that nothing is copied in between.
    Demand of one's own takes both steps in one stage, `stages.solve_own_demand`.
 5. **Write.** `_write_answers` copies the answers into the output arrays, and returns the rows that
    are still unsolved.
 6. **Repeat.** The unsolved rows go back to step 4 with the next pass, until no row or no pass is
-   left. A row that no pass solves keeps the status from its last pass, such as `inaccurate`.
+   left. A row that no pass solves keeps the status from its last pass, such as `inaccurate`. Under
+   `smooth`, an `ok` row with too large an error is tried again, and stays `ok` if that fails.
 
 How a stage is run, in steps 3 and 4
 ------------------------------------
@@ -100,7 +104,8 @@ class Engine:
         self._caller = Caller(self._backend)
         self._menu_types = options.types if options.menus else None
         self._pose_stage = Stage(stages.pose, "float64", (options.dtype,))
-        self._solve_stage = Stage(stages.solve, options.dtype, (self._menu_types, True))
+        in_blocks = True  # only a CPU runs this stage by itself
+        self._solve_stage = Stage(stages.solve, options.dtype, (self._menu_types, in_blocks))
         # Once it has freed this much at once, glibc reuses a chunk's memory for the next chunk,
         # and stops handing it back to be faulted in again.
         np.empty(31 << 20, np.uint8)
@@ -140,10 +145,10 @@ class Engine:
 
     def _solver_input(self, chunk: Chunk, outputs: Outputs) -> _SolverInput:
         """Choose the stage that solves a chunk, and bring the chunk's markets into its form."""
-        market, lookups = Lookups.taken_from(chunk.market)
+        market, lookups = Lookups.taken_from(chunk.block_market)
         markets = Packed.of_arrays(market)
         dtype, types = self._options.dtype, self._menu_types
-        if has_own_demand(chunk.market):
+        if has_own_demand(chunk.block_market):
             family = None if market.scheduled is None else chunk.scheduled_family
             stage = Stage(stages.solve_own_demand, "float64", (family, types, self.has_gpus))
             return _SolverInput(stage, markets, chunk.rows, lookups=lookups)

@@ -1,10 +1,12 @@
 """Which solvers a row meets, and in which order.
 
-There are three solvers for contracts. The *march* is the quickest, and serves most built-in
-demands. A *closed form* serves exponential bursts. The *general solver* serves every row and every
-policy. A schedule lists passes by these solvers with rising effort, and each pass takes only the
-rows that earlier ones left unsolved. Rows of a tile wait for each other, so a cheap first pass
-keeps easy rows from being held up by hard ones.
+There are three solvers for contracts on built-in demand. `March` is the quickest, and serves most
+such demand. `ExponentialScreening` is a closed form for exponential bursts. `Screening`, the
+general solver's rule, serves all of it. Demand of one's own has passes of its own, in `plan`.
+
+A schedule lists passes from the cheapest on, and each pass takes only the rows that earlier ones
+left unsolved. Rows of a tile wait for each other, so a cheap first pass keeps easy rows from being
+held up by hard ones.
 """
 
 import math
@@ -43,7 +45,9 @@ class MarginStart(IntEnum):
     """How the margin z(ξ) of the paper's contract leaves 0 as the type ξ rises.
 
     This decides which solver can follow it. It depends on the power p with which the density of
-    bursty demand begins, g(z) ∝ zᵖ near 0. For a chi-square, p = df/2 − 1.
+    bursty demand begins, g(z) ∝ zᵖ near 0. For a chi-square, p = df/2 − 1. Strictly,
+    margins jump for any p < 0 and fade for any p > 0, as `Rents` says. The two thresholds here only
+    mark the range around 0 in which a march does not pay, and no answer's accuracy rests on them.
     """
 
     JUMP = 0
@@ -88,7 +92,8 @@ PassSchedule = Callable[[Rule, MarginStart, bool], Sequence[Pass]]
 def quickest(rule: Rule, margin_start: MarginStart, menus: bool) -> Sequence[Pass]:
     """Return the passes of a sweep, which bring most rows within the tolerance soonest.
 
-    The last is the one pass that a traced `solve` makes, so no row is left that it would solve.
+    The last pass is no stronger than the one before. It is the one pass that a traced `solve`
+    makes, so that no row is left which that would solve.
     """
     if isinstance(rule, FixedMargin | BestList):
         return [Pass(rule, 1)]
@@ -103,10 +108,10 @@ def quickest(rule: Rule, margin_start: MarginStart, menus: bool) -> Sequence[Pas
         closed_form = ExponentialScreening(**vars(rule))
         closed_passes = [general._replace(rule=closed_form) for general in (one_panel, adaptive)]
         return [*closed_passes, adaptive, as_traced]
-    if margin_start is MarginStart.ABRUPT and not rule.cuts_off:
+    if margin_start is MarginStart.ABRUPT and not rule.is_cutoff_contract:
         return [one_panel, adaptive, as_traced]
 
-    seeks_cutoff = bool(rule.cuts_off) or margin_start is MarginStart.JUMP
+    seeks_cutoff = bool(rule.is_cutoff_contract) or margin_start is MarginStart.JUMP
     march = March(**vars(rule), seeks_cutoff=seeks_cutoff)
     if menus:
         marches = [Pass(march, cells) for cells in _MENU_CELLS]

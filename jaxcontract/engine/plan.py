@@ -31,7 +31,7 @@ class Chunk(NamedTuple):
 
     rows: RowNumbers
     """The numbers of the chunk's rows within the block."""
-    market: Market
+    block_market: Market
     """The settings of every row of the block, read as parameters of this chunk's families."""
     scheduled_family: str
     """The word that names the family of scheduled demand."""

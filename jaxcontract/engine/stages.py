@@ -137,20 +137,20 @@ def pose(dtype: str, prepared: Market) -> Found:
 
 def solve(
     types: int | None,
-    is_cpu: bool,
+    in_blocks: bool,
     problem: Problem,
     rule: Rule,
     attempts: Array,
     refines_fees: Array,
 ) -> Found:
-    """Apply a rule to posed problems. The columns are `status`, `OUTPUTS` and any `MENUS`.
+    """Apply a rule to posed problems. The columns are `status`, `OUTPUTS` and any `MENU_FIELDS`.
 
     `types` is the length of each menu, or None for no menus. `attempts`, `refines_fees` and
-    `is_cpu` are the fields of the solver's `Effort`.
+    `in_blocks` are the fields of the solver's `Effort`.
     """
     problem = columns(problem)
     rule = jax.tree.map(lambda field: jnp.full(problem.total.shape, field), rule)
-    answers = apply_rule(problem, rule, types, Effort(attempts, refines_fees, is_cpu))
+    answers = apply_rule(problem, rule, types, Effort(attempts, refines_fees, in_blocks))
     answers.pop("xi", None)  # it follows from the bounds
     return Found(answers)
 
@@ -167,7 +167,8 @@ def all_stages(
     assert markets is not None
     posed, problems = pose(dtype, markets.unpacked())
     assert problems is not None
-    answers = solve(types, False, problems.unpacked(), *shared).columns
+    in_blocks = False  # a GPU works on all rows at once
+    answers = solve(types, in_blocks, problems.unpacked(), *shared).columns
 
     status = status_and_bounds["status"]
     is_lost_to_rounding = (status == Status.OK) & ~posed["is_representable"]

@@ -30,7 +30,7 @@ from jaxcontract.model.terms import (
     CONTRACTS,
     FINITE_MENU,
     ITEMS,
-    MENUS,
+    MENU_FIELDS,
     OUTPUTS,
     OWN_TOLERANCE,
     PROFITS,
@@ -144,7 +144,7 @@ def _check_batch(
 def _solution_of(answers: Outputs, rows: RowNumbers, words: dict[str, str]) -> Solution:
     """Return some rows of a block's answers as a `Solution` with the risk and policy in `words`."""
     fields: dict[str, Any] = {
-        name: answers[name][rows] for name in ("xi", *MENUS, *OUTPUTS, "status")
+        name: answers[name][rows] for name in ("xi", *MENU_FIELDS, *OUTPUTS, "status")
     }
     return Solution(**fields, risk=words["risk"], policy=words["policy"])
 

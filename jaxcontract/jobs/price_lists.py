@@ -31,7 +31,7 @@ from jaxcontract.model.terms import (
     CONTRACTS,
     FINITE_MENU,
     ITEMS,
-    MENUS,
+    MENU_FIELDS,
     PROFITS,
     SEARCH_TOLERANCE,
     TOLERANCES,
@@ -140,7 +140,7 @@ def _contract_items(market: Market, words: Mapping[str, str]) -> Outputs:
     bunch_ends = np.where(ends_bunch, indices, indices[-1])
     last = np.minimum.accumulate(bunch_ends[:, ::-1], axis=1)[:, ::-1]
     return {
-        **{name: np.take_along_axis(getattr(solution, name), first, 1) for name in MENUS},
+        **{name: np.take_along_axis(getattr(solution, name), first, 1) for name in MENU_FIELDS},
         **{name: getattr(solution, name) for name in PROFITS},
         "lowest_type": curve.values[first],
         "highest_type": curve.values[last],
@@ -186,7 +186,7 @@ def _list_in_menu(stored: Outputs, items: int, dtype: np.dtype) -> PriceList:
     candidates = starts_first[:, np.arange(items).clip(max=starts_item.shape[1] - 1)]
     # The running maximum turns each of those others into a type that takes the last item.
     types = np.maximum.accumulate(candidates, axis=1)
-    reservation, fee = (np.take_along_axis(stored[name], types, 1) for name in MENUS)
+    reservation, fee = (np.take_along_axis(stored[name], types, 1) for name in MENU_FIELDS)
     return PriceList(reservation=reservation, fee=fee, tie=tie_in(dtype))
 
 

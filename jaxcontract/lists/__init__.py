@@ -1,5 +1,6 @@
 """Price lists: a few items, each a reservation K with a fee P, from which a device chooses.
 
+A contract's menu has an item for every type, and a price list, or *finite menu*, has only a few.
 Begin with `offer`, which tells how a device chooses and how the fees are set. The other files are:
 
     record      A list as the user gave it, checked.

@@ -1,11 +1,15 @@
 """How a device chooses from a price list, how the list's fees are set, and what each party earns.
 
-The choice. A list has items (K_j, P_j) in rising order of K. A device of type ξ takes the item with
-the greatest profit V(K_j, ξ) − P_j, or declines if that profit is below `min_profit`. A higher type
+V(K, ξ) is what a device of type ξ earns with the reservation K, after paying the wholesale price w
+and before any fee. The docstring of `model` lists the other symbols.
+
+The choice. A list has items (K_j, P_j) in rising order of K. A device takes the item with the
+greatest profit V(K_j, ξ) − P_j, or declines if that profit is below `min_profit`. A higher type
 gains at least as much from a larger K, so each item is taken by an interval of types.
 
-The fees. No search ever varies a fee. A search (`policy` or `observed`) chooses each item's K_j and
-the lowest type ξ_j that is to take it. The fees then follow, as the highest that keep those types:
+The fees. No search ever varies a fee. A search (`search` or `observed`) chooses each item's K_j and
+the lowest type ξ_j that is to take it. ξ_1 is the lowest type of all, unless devices `may_decline`.
+The fees then follow, as the highest that keep those types:
 
     P_1 = V(K_1, ξ_1) − min_profit
     P_j = P_(j−1) + V(K_j, ξ_j) − V(K_(j−1), ξ_j)
@@ -18,8 +22,10 @@ For example, let V(K_1, ξ_1) = 5, V(K_1, ξ_2) = 8 and V(K_2, ξ_2) = 12, with 
 P_1 = 5 − 1 = 4 and P_2 = 4 + 12 − 8 = 8. Type ξ_2 keeps 4 from either item.
 
 `Offer.with_highest_fees` is that formula. Because the fees rest on ties, `Offer.favourite` gives a
-tie to the larger item, and `in_whole_steps` rounds each increase of the fee down, never up. The
-profits that are reported come from letting every type choose at the final fees.
+tie to the larger item, and `round_fees_down` rounds each increase of the fee down, unless it is
+whole but for floating-point noise. The profits that are reported come from letting every type
+choose at the final fees. For built-in demand, `intervals` finds the types that take each item by
+that same rule.
 
 The rules here hold for any demand, and work on NumPy's arrays as well as on JAX's. Items lie along
 the first axis, and all further axes broadcast.
@@ -113,7 +119,7 @@ class Offer(NamedTuple):
         return Profits(network - device, device, network)
 
 
-def in_whole_steps(fee: Values, step: float) -> Values:
+def round_fees_down(fee: Values, step: float) -> Values:
     """The highest fees, rounded to multiples of `step`. Here items lie along the last axis.
 
     The first fee, and each increase from one fee to the next, is rounded down. An increase that was

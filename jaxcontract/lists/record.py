@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxcontract.model.terms import MENUS, PRICES
+from jaxcontract.model.terms import MENU_FIELDS, PRICES
 from jaxcontract.system.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,12 +50,12 @@ class PriceList:
     @classmethod
     def of(cls, menu: Any) -> Self:
         """The list of any object with `reservation` and `fee`, or `InputError` if malformed."""
-        if not all(hasattr(menu, name) for name in MENUS):
+        if not all(hasattr(menu, name) for name in MENU_FIELDS):
             raise InputError(
                 f"A price list needs .reservation and .fee, which a {type(menu).__name__} lacks. "
                 "Give what fit_menu or finite_menu returned, a DataFrame, or the path of a table."
             )
-        reservation, fee = (_numbers(getattr(menu, name), name) for name in MENUS)
+        reservation, fee = (_numbers(getattr(menu, name), name) for name in MENU_FIELDS)
         if reservation.shape != fee.shape or not 1 <= fee.shape[-1] <= LONGEST_LIST:
             raise InputError(
                 f"A price list has from 1 to {LONGEST_LIST:,} items, each with a reservation and a "

@@ -1,14 +1,15 @@
 """The best rising step function K(ξ) on a grid, by dynamic programming. Each step is an item.
 
-The fees are always those of `offer`, so they drop out of the search. Under those fees, an item K
-for the types from a to b adds to the database's profit
+The fees are always those of `offer`, so they drop out of the search. Every type from ξ_j on pays
+the increase P_j − P_(j−1), which is a difference of two values of V. Regrouped by item, the terms
+say that an item K for the types from x to y adds to the database's profit
 
-    E(Π − V; a ≤ ξ < b) + Prob(ξ ≥ a)·V(K, a) − Prob(ξ ≥ b)·V(K, b).
+    E(Π − V; x ≤ ξ < y) + Prob(ξ ≥ x)·V(K, x) − Prob(ξ ≥ y)·V(K, y).
 
-That sum is R(K, b) − R(K, a), where R(K, t) = E(Π − V; ξ < t) − Prob(ξ ≥ t)·V(K, t). Let B_n(t, K)
-be the most that n items earn from the types below t, with no reservation above K. Then
+That sum is Φ(K, y) − Φ(K, x), where Φ(K, y) = E(Π − V; ξ < y) − Prob(ξ ≥ y)·V(K, y). Let B_n(y, K)
+be the most that n items earn from the types below y, with no reservation above K. Then
 
-    B_n(b, K) = max over a ≤ b and K′ ≤ K of B_(n−1)(a, K′) − R(K′, a) + R(K′, b),
+    B_n(y, K) = max over x ≤ y and K′ ≤ K of B_(n−1)(x, K′) − Φ(K′, x) + Φ(K′, y),
 
 which takes two running maxima for each item. B_0 is minus the `min_profit` that is owed to every
 type that gets an item. All of this holds for any distribution of types.
@@ -59,7 +60,7 @@ def best_steps(grid: ProfitGrid, *, may_decline: Flag, items: int | Array, room:
     """
     above, (cuts, reservations) = grid.above[:, None], grid.value.shape
     earned_in_cells = jnp.pad(grid.earned * -jnp.diff(above, axis=0), ((1, 0), (0, 0)))
-    rise = running(jnp.add, earned_in_cells, 0) - above * grid.value  # R
+    rise = running(jnp.add, earned_in_cells, 0) - above * grid.value  # Φ
 
     def extend(step: Array, state: Pair) -> Pair:
         """From B_(n−1) to B_n. The maxima over a are kept, in order to find each a again."""

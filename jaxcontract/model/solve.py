@@ -23,7 +23,7 @@ from jaxcontract.model.market import Market, validity
 from jaxcontract.model.policies.rule import Effort, Outcome, Problem, Rule
 from jaxcontract.model.profits import network_profit
 from jaxcontract.model.solution import Item
-from jaxcontract.model.terms import DEFAULT_TYPES, MENUS, Status
+from jaxcontract.model.terms import DEFAULT_TYPES, MENU_FIELDS, Status
 from jaxcontract.numerics.control import map_blocks, together
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import PyTree, aligned, columns
@@ -110,9 +110,9 @@ def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
     The types may lie anywhere and in any order, so the fees always come from adaptive panels.
     """
 
-    def solve_rows(given: tuple[tuple[Market, Array], Rule], is_cpu: bool) -> Answers:
+    def solve_rows(given: tuple[tuple[Market, Array], Rule], in_blocks: bool) -> Answers:
         (market, xi), rule = given
-        return answer(market, rule, xi, Effort(ATTEMPTS, refines_fees=True, is_cpu=is_cpu))
+        return answer(market, rule, xi, Effort(ATTEMPTS, refines_fees=True, in_blocks=in_blocks))
 
     return _solve_rowwise(solve_rows, (rows, xi), rule, xi.shape[1])
 
@@ -121,8 +121,8 @@ def answer_at(rows: Market, rule: Rule, xi: Array) -> Answers:
 def solve_batch(market: Market, rule: Rule, types: int | None) -> Answers:
     """Return the fields of a `Solution` in the market's shape, with no menu if `types` is None."""
 
-    def solve_rows(given: tuple[Market, Rule], is_cpu: bool) -> Answers:
-        return answer(*given, types, Effort(ATTEMPTS, refines_fees=False, is_cpu=is_cpu))
+    def solve_rows(given: tuple[Market, Rule], in_blocks: bool) -> Answers:
+        return answer(*given, types, Effort(ATTEMPTS, refines_fees=False, in_blocks=in_blocks))
 
     rows, shape = market.rows(), market.shape
     answers = _solve_rowwise(solve_rows, rows, rule, types or 0)
@@ -163,7 +163,7 @@ def items_in_rows(rows: Market, types: Array, rule: Rule) -> Item:
     # The solver has moved each type that is beyond the bounds to the highest.
     is_inside = jnp.abs(types - answers["xi"]) <= 2 * _bounds_slack(high)
     keeps_status = is_inside | (status == Status.INVALID_PRICES)
-    found = {name: answers[name] for name in MENUS}
+    found = {name: answers[name] for name in MENU_FIELDS}
     found = nan_unless(_is_valid(rows)[:, None] & is_inside, found, (columns(rows), types))
     return Item(**found, status=jnp.where(keeps_status, status, np.int8(Status.INVALID_DEMAND)))
 
@@ -198,7 +198,7 @@ def from_rows(found: Item, shape: Shape, order: Shape) -> Item:
 def _solve_rowwise(
     solve_rows: Callable[[PyTree, bool], Answers], rows: PyTree, rule: Rule, points: int
 ) -> Answers:
-    """Call `solve_rows((rows, rule), is_cpu)` so that it has derivatives and can be vmapped.
+    """Call `solve_rows((rows, rule), in_blocks)` so that it has derivatives and can be vmapped.
 
     On a CPU, a large batch is solved in chunks, whose size depends on the `points` in each row.
     """
@@ -207,7 +207,7 @@ def _solve_rowwise(
     @rowwise
     def in_chunks(given: tuple[PyTree, Rule]) -> Answers:
         if len(jax.tree.leaves(given)[0]) <= chunk_rows:
-            return solve_rows(given, False)
+            return solve_rows(given, False)  # few rows fit the cache as they are
         return lax.platform_dependent(
             given,
             cpu=lambda given: map_blocks(lambda block: solve_rows(block, True), given, chunk_rows),

@@ -44,11 +44,11 @@ PROFITS = ("db_profit", "wsd_profit", "network_profit")
 """The names of the expected profits of the database, of the device, and of both together."""
 OUTPUTS = (*PROFITS, "mean_reservation", "cutoff", "error_estimate")
 """The names of the results that are one real number for each market."""
-MENUS = ("reservation", "fee")
+MENU_FIELDS = ("reservation", "fee")
 """The names of the results that have a number for each type."""
-BY_ITEM = (*MENUS, "lowest_type", "highest_type", "share")
+BY_ITEM = (*MENU_FIELDS, "lowest_type", "highest_type", "share")
 """The names of the results that have a number for each item of a price list."""
-ITEM_COLUMNS = {name: f"item_{name}" if name in MENUS else name for name in BY_ITEM}
+ITEM_COLUMNS = {name: f"item_{name}" if name in MENU_FIELDS else name for name in BY_ITEM}
 """The key under which a solver returns each result of `BY_ITEM`. An item's reservation and fee get
 a prefix, because the plain names are taken by the reservation and fee of each type."""
 

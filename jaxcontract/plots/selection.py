@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcontract.demand.catalog import FAMILIES
-from jaxcontract.model.terms import FINITE_MENU, ITEMS, MENUS, OUTPUTS
+from jaxcontract.model.terms import FINITE_MENU, ITEMS, MENU_FIELDS, OUTPUTS
 from jaxcontract.plots.style import noun, phrase
 from jaxcontract.results.results import Results
 from jaxcontract.results.rows import axis_positions, bounds_left_empty, columns_without_menus
@@ -199,7 +199,7 @@ def select_from_frame(frame: pd.DataFrame) -> PlotRows:
     """
     in_index = [name for name in frame.index.names if name is not None and name not in frame]
     table = (frame.reset_index(in_index) if in_index else frame).reset_index(drop=True)
-    table = table.drop(columns=[name for name in MENUS if name in table]).rename(columns=str)
+    table = table.drop(columns=[name for name in MENU_FIELDS if name in table]).rename(columns=str)
     answers = [name for name in OUTPUTS if name in table]
     if not answers or table.empty or table.columns.has_duplicates:
         raise InputError(

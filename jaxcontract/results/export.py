@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcontract.model.terms import MENUS
+from jaxcontract.model.terms import MENU_FIELDS
 from jaxcontract.results.rows import (
     ResultRows,
     bounds_left_empty,
@@ -121,7 +121,9 @@ def _tables_by_type(results: ResultRows) -> Iterator[pa.Table]:
     for table in _tables(results, results.columns):
         for start in range(0, max(len(table), 1), step):
             piece = table[start : start + step]
-            by_type = piece.drop_columns(list(MENUS)).take(np.arange(len(piece)).repeat(types))
+            by_type = piece.drop_columns(list(MENU_FIELDS)).take(
+                np.arange(len(piece)).repeat(types)
+            )
             for name, values in menus_of(piece, types)._asdict().items():
                 by_type = by_type.append_column(name, pa.array(values.ravel()))
             yield by_type

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcontract.lists.record import LONGEST_LIST, TIE_IN_A_TABLE, PriceList, tie_in
-from jaxcontract.model.terms import MENUS, PRICES, RISKS
+from jaxcontract.model.terms import MENU_FIELDS, PRICES, RISKS
 from jaxcontract.settings.parameters import nearest_parameter
 from jaxcontract.system.errors import InputError, OptionError
 from jaxcontract.system.text import brief
@@ -40,7 +40,7 @@ def nearest_price(name: str) -> str | None:
 _REQUEST = Request(
     noun="price",
     row="item",
-    numbers=(*MENUS, *PRICES),
+    numbers=(*MENU_FIELDS, *PRICES),
     words={"risk": (*RISKS, "")},
     nearest=nearest_price,
 )
@@ -57,7 +57,7 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
     """
     try:
         cells = read_cells(as_source(source, "price list"), _REQUEST)
-        for name in MENUS:
+        for name in MENU_FIELDS:
             find_column(cells, name, "the items of a price list")
         table = to_table(cells, _REQUEST)
     except OptionError as error:
@@ -96,7 +96,7 @@ def read_list(source: object, by: Sequence[str], others: Collection[str]) -> Pri
     return PriceList(
         reservation=table.columns["reservation"][item_rows],
         fee=table.columns["fee"][item_rows],
-        tie=_tie_of(np.concatenate([table.columns[name] for name in MENUS])),
+        tie=_tie_of(np.concatenate([table.columns[name] for name in MENU_FIELDS])),
         risk=None if np.isnan(risk) else RISKS[int(risk)],
         policy=str(table.labels["policy"][0]) if "policy" in table.labels else None,
         prices=prices,
@@ -146,7 +146,7 @@ def _split_by_prices(table: Table, rows: IndexArray) -> list[IndexArray]:
 
 def _check_items(table: Table) -> None:
     """Refuse a reservation or a fee that is empty or infinite, and a negative reservation."""
-    for name in MENUS:
+    for name in MENU_FIELDS:
         values = table.columns[name]
         is_bad = ~np.isfinite(values) | ((values < 0) & (name == "reservation"))
         if is_bad.any():

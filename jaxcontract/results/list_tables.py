@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxcontract.model.terms import BY_ITEM, MENUS, PRICES, PROFITS
+from jaxcontract.model.terms import BY_ITEM, MENU_FIELDS, PRICES, PROFITS
 from jaxcontract.results.export import export_table
 from jaxcontract.results.list_files import nearest_price
 from jaxcontract.tables.groups import with_groups
@@ -108,7 +108,7 @@ def write_lists(
     outcomes: Mapping[str, Any], groups: pd.DataFrame, file: str | Path, *, overwrite: bool
 ) -> None:
     """Write the items as a table that `read_list` reads. A workbook also gets their `evidence`."""
-    table = item_table(next(iter(outcomes.values())), groups, (*MENUS, "risk", *PRICES))
+    table = item_table(next(iter(outcomes.values())), groups, (*MENU_FIELDS, "risk", *PRICES))
     export_table(
         from_frame(table), file, overwrite=overwrite, evidence=partial(evidence, outcomes, groups)
     )
@@ -132,7 +132,7 @@ def _by_item(menu: Any, name: str) -> np.ndarray:
 
 def _is_listed(menu: Any) -> np.ndarray:
     """Whether each item of each list gets a row: its list is valid, and it is not a repeat."""
-    reservation, fee = (_by_item(menu, name) for name in MENUS)
+    reservation, fee = (_by_item(menu, name) for name in MENU_FIELDS)
     is_new = (np.diff(reservation, prepend=np.nan) != 0) | (np.diff(fee, prepend=np.nan) != 0)
     return is_new & ~np.isnan(fee + _by_item(menu, "db_profit"))
 

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
 from jaxcontract.model.grid import types_of_menus
-from jaxcontract.model.terms import MENUS
+from jaxcontract.model.terms import MENU_FIELDS
 from jaxcontract.settings.block import Outputs
 from jaxcontract.settings.factors import axis_length, axis_names, axis_values
 from jaxcontract.settings.options import Options, check_in_memory
@@ -181,7 +181,7 @@ class ResultRows:
         """An Arrow table with a row for each setting."""
         names = self._names(columns)
         if self.folder is not None:
-            options = replace(self.options, menus=not set(MENUS).isdisjoint(names))
+            options = replace(self.options, menus=not set(MENU_FIELDS).isdisjoint(names))
             # The memory that is needed is counted in rows of all columns.
             share = 1 if options.menus else len(names) / len(self.columns)
             check_in_memory(int(len(self) * share), options, _TOO_LARGE)
@@ -195,13 +195,17 @@ class ResultRows:
         by_hand = {
             place: field.name
             for place, field in enumerate(table.schema)
-            if field.name in MENUS or (field.name in labels and not is_text(field.type))
+            if field.name in MENU_FIELDS or (field.name in labels and not is_text(field.type))
         }
         by_arrow = [place for place in range(table.num_columns) if place not in by_hand]
         frame = table.select(by_arrow).to_pandas()
         for place, name in by_hand.items():
             column = table.column(place)
-            cells = _menu_cells(column, self.options.types) if name in MENUS else to_series(column)
+            cells = (
+                _menu_cells(column, self.options.types)
+                if name in MENU_FIELDS
+                else to_series(column)
+            )
             frame.insert(place, name, cells, allow_duplicates=True)
         return frame
 
@@ -213,9 +217,11 @@ class ResultRows:
         """
         self.require_menus()
         if isinstance(self._parts, MemoryParts):
-            low, high, reservation, fee = (self._parts.outputs[name] for name in (*BOUNDS, *MENUS))
+            low, high, reservation, fee = (
+                self._parts.outputs[name] for name in (*BOUNDS, *MENU_FIELDS)
+            )
             return Menus(types_of_menus(low, high, reservation), reservation, fee)
-        return menus_of(self.to_arrow([*BOUNDS, *MENUS]), self.options.types)
+        return menus_of(self.to_arrow([*BOUNDS, *MENU_FIELDS]), self.options.types)
 
     def require_menus(self) -> None:
         """Raise `InputError` unless the sweep was run with `menus`."""
@@ -246,14 +252,14 @@ class ResultRows:
 
 def columns_without_menus(results: ResultRows) -> list[str]:
     """The names of the columns that have one value for each row."""
-    return [name for name in results.columns if name not in MENUS]
+    return [name for name in results.columns if name not in MENU_FIELDS]
 
 
 def menus_of(table: pa.Table, types: int) -> Menus:
     """The menus in a table of results that has the bounds, the reservations and the fees."""
     low, high = (table[name].to_numpy() for name in BOUNDS)
     reservation, fee = (
-        table[name].combine_chunks().flatten().to_numpy().reshape(-1, types) for name in MENUS
+        table[name].combine_chunks().flatten().to_numpy().reshape(-1, types) for name in MENU_FIELDS
     )
     return Menus(types_of_menus(low, high, reservation), reservation, fee)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcontract.demand.own import OwnDemand
-from jaxcontract.model.terms import MENUS, OUTPUTS
+from jaxcontract.model.terms import MENU_FIELDS, OUTPUTS
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import BOUNDS, words_with
 from jaxcontract.system.memory import aligned_empty
@@ -65,11 +65,13 @@ def allocate(rows: int, options: Options) -> Outputs:
     """Make uninitialised arrays for the engine's answers to so many rows.
 
     There is one for each of `OUTPUTS`, for the `BOUNDS` that were used and for the status code, and
-    one for each of `MENUS` if the options ask for menus.
+    one for each of `MENU_FIELDS` if the options ask for menus.
     """
     outputs: Outputs = {name: np.empty(rows, options.dtype) for name in OUTPUTS}
     outputs |= {name: np.empty(rows) for name in BOUNDS}
     outputs["status"] = np.empty(rows, np.int8)
     if options.menus:
-        outputs |= {name: aligned_empty((rows, options.types), options.dtype) for name in MENUS}
+        outputs |= {
+            name: aligned_empty((rows, options.types), options.dtype) for name in MENU_FIELDS
+        }
     return outputs

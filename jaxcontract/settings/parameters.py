@@ -16,7 +16,7 @@ from jaxcontract.demand.catalog import FAMILIES, NoDefault
 from jaxcontract.model.terms import (
     FINITE_MENU,
     ITEMS,
-    MENUS,
+    MENU_FIELDS,
     MOST_ITEMS,
     OUTPUTS,
     POLICIES,
@@ -47,7 +47,7 @@ NUMBERS = tuple(name for name in PARAMETERS if name not in WORDS)
 """The numeric parameters that every sweep has."""
 BOUNDS = ("scheduled_low", "scheduled_high")
 """The lowest and the highest type. Results hold the values that were used, given or not."""
-RESULT_NAMES = ("row", *OUTPUTS, "status", *MENUS, "xi")
+RESULT_NAMES = ("row", *OUTPUTS, "status", *MENU_FIELDS, "xi")
 """The names that results use, and that a label therefore cannot have."""
 SPREADS = ("variance", "var", "spread", "sd", "sigma", "stdev", "stddev", "standard_deviation")
 """The names that users may write for a demand's standard deviation, in place of `std`."""

@@ -1,8 +1,8 @@
 """The columns of results: from the engine's arrays to an Arrow table, and back.
 
-Their order is `row`, the user's labels, the parameters, the `OUTPUTS`, `status`, and the `MENUS` if
-they were asked for. A number that has no meaning in a row, such as `bursty_df` for normal bursts,
-is null there.
+Their order is `row`, the user's labels, the parameters, the `OUTPUTS`, `status`, and the
+`MENU_FIELDS` if they were asked for. A number that has no meaning in a row, such as `bursty_df` for
+normal bursts, is null there.
 
 Arrays are put together from their buffers, because `pyarrow.array` imports pandas, which takes
 longer than a small sweep.
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from jaxcontract.demand.catalog import FAMILIES
 from jaxcontract.demand.own import OwnDemand
-from jaxcontract.model.terms import CONTRACTS, ITEMS, MENUS, OUTPUTS, Status
+from jaxcontract.model.terms import CONTRACTS, ITEMS, MENU_FIELDS, OUTPUTS, Status
 from jaxcontract.settings.block import Block, Outputs
 from jaxcontract.settings.options import Options
 from jaxcontract.settings.parameters import (
@@ -53,7 +53,7 @@ def result_schema(
             *((name, _PARAMETER_TYPES.get(name, pa.float64())) for name in parameters),
             *((name, real) for name in OUTPUTS),
             ("status", pa.string()),
-            *((name, menu) for name in MENUS if options.menus),
+            *((name, menu) for name in MENU_FIELDS if options.menus),
         ]
     )
 
@@ -103,7 +103,7 @@ def settings_in(table: pa.Table, demands: Mapping[str, OwnDemand] = {}) -> Block
 def answers_in(table: pa.Table) -> Outputs:
     """Return the answers in a table of results as the engine's output arrays, without `status`."""
     answers = {name: table[name].to_numpy() for name in (*OUTPUTS, *BOUNDS)}
-    for name in set(MENUS) & set(table.column_names):
+    for name in set(MENU_FIELDS) & set(table.column_names):
         answers[name] = pc.list_flatten(table[name]).to_numpy().reshape(len(table), -1)
     return answers
 
@@ -136,7 +136,7 @@ def _column(field: pa.Field, block: Block, outputs: Outputs) -> pa.Array:
         return _word_column(outputs[name], STATUSES, block.rows, field.type)
     if name in WORDS:
         return _word_column(block.words[name], block.choices[name], block.rows, field.type)
-    if name in MENUS:
+    if name in MENU_FIELDS:
         return pa.FixedSizeListArray.from_arrays(to_arrow(outputs[name]), type=field.type)
     if name == ITEMS:
         is_used = np.broadcast_to(is_finite_menu(block.words["policy"]), block.rows)

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from jaxcontract.model.terms import MENUS, OUTPUTS
+from jaxcontract.model.terms import MENU_FIELDS, OUTPUTS
 from jaxcontract.store.columns import WORD_COLUMNS
 from jaxcontract.store.layout import Layout
 
@@ -97,7 +97,7 @@ def _encodings(schema: pa.Schema) -> dict[str, object]:
     Answers never repeat, so dictionaries (the default) take eight times as long as plain numbers
     and make them larger. Settings repeat a lot, and Snappy removes that almost for free.
     """
-    scalars = [name for name in schema.names if name not in MENUS]
+    scalars = [name for name in schema.names if name not in MENU_FIELDS]
     return {
         "use_dictionary": list(WORD_COLUMNS),
         "column_encoding": {"row": "DELTA_BINARY_PACKED"},

@@ -123,3 +123,11 @@ def test_a_log_is_swept_group_by_group(tmp_path):
         "site = harbour",
     ]
     pyplot.close("all")
+
+
+def test_a_sweep_never_writes_into_the_parquet_folder_of_its_log(tmp_path):
+    pd.read_csv(LOG).to_parquet(tmp_path / "log.parquet")
+    log = jc.read_log(tmp_path, scheduled="subscribers", bursty="visitors")
+    with pytest.raises(jc.InputError, match="log"):
+        jc.sweep({"w": 0.5}, tmp_path / "out", log=log)
+    assert [path.name for path in tmp_path.iterdir()] == ["log.parquet"]

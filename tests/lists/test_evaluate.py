@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import jaxcontract as jc
-from jaxcontract.lists.offer import in_whole_steps
+from jaxcontract.lists.offer import round_fees_down
 from tests import oracle
 from tests.helpers import ROOT, log_of
 from tests.oracle.lists import free_choice, types_with_tail
@@ -193,7 +193,7 @@ def test_a_simulation_expects_what_the_list_earns_in_its_own_market():
 
 @given(st.lists(st.floats(-50, 50), min_size=1, max_size=8), st.sampled_from([0.01, 0.05, 1, 250]))
 def test_each_increase_of_a_fee_is_rounded_down_to_a_number_that_prints_well(fees, step):
-    rounded = in_whole_steps(np.array(fees), step)
+    rounded = round_fees_down(np.array(fees), step)
     lost = np.diff(fees, prepend=0) - np.diff(rounded, prepend=0)
     assert (lost > -1e-12).all() and (lost < step + 1e-12).all()
     assert all(Decimal(repr(each)) % Decimal(repr(step)) == 0 for each in rounded.tolist())

@@ -127,7 +127,7 @@ def test_other_precisions_and_types(options):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_it_lowers_for_cuda_without_callbacks_or_cpu_tricks(dtype):
     def menus(w):
-        rule = March(db_bears_risk=True, cuts_off=True, seeks_cutoff=True)
+        rule = March(db_bears_risk=True, is_cutoff_contract=True, seeks_cutoff=True)
         return answer(jc.Market(w=w).rows(), rule, 257, Effort(28, False, False))
 
     w = np.linspace(0.3, 0.7, 2000, dtype=dtype)

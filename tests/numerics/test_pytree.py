@@ -13,7 +13,10 @@ ALIKE = [
     jc.ChiSquare(df=1.0, scale=2.0),
     jc.CensoredNormal(mean=1.0, std=2.0),
     jc.Uniform(low=1.0, high=2.0),
-    *(kind(db_bears_risk=True, cuts_off=True) for kind in (Screening, ExponentialScreening)),
+    *(
+        kind(db_bears_risk=True, is_cutoff_contract=True)
+        for kind in (Screening, ExponentialScreening)
+    ),
     FixedMargin(**dict.fromkeys(FixedMargin.__dataclass_fields__, True)),
 ]
 

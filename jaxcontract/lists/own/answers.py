@@ -214,7 +214,7 @@ def _apply(problem: OwnProblem, own: OwnRule, xi: Array | None) -> tuple[Outcome
     rule = own.rule
     if isinstance(rule, Screening):
         assert own.size is not None
-        return contract_outcome(problem, jnp.logical_not(rule.cuts_off), own.size, xi)
+        return contract_outcome(problem, jnp.logical_not(rule.is_cutoff_contract), own.size, xi)
     if isinstance(rule, FixedMargin):
         return _with_fixed_margin(problem, rule, xi, own.rounding)
     if isinstance(rule, BestList):

@@ -17,7 +17,7 @@ from jaxcontract.lists.own.answers import Lookups, OwnRule, evaluate_rows, solve
 from jaxcontract.model.market import Market
 from jaxcontract.model.solution import Item
 from jaxcontract.model.solve import Answers, in_shape
-from jaxcontract.model.terms import MENUS, PRICES, Status
+from jaxcontract.model.terms import MENU_FIELDS, PRICES, Status
 from jaxcontract.numerics.elementary import eps
 from jaxcontract.numerics.pytree import PyTree
 from jaxcontract.numerics.undefined import nan_unless, without_slopes
@@ -78,7 +78,7 @@ def items_in_rows(rows: Market, types: Array, lookups: Lookups, own: OwnRule) ->
     low, high = found["scheduled_low"][:, None], found["scheduled_high"][:, None]
     status = found["status"][:, None]
     is_inside = (types >= low - 4 * eps(high) * high) & (types <= high + 4 * eps(high) * high)
-    items = {name: jnp.where(is_inside, found[name], jnp.nan) for name in MENUS}
+    items = {name: jnp.where(is_inside, found[name], jnp.nan) for name in MENU_FIELDS}
     is_kept = is_inside | (status == Status.INVALID_PRICES)
     status = jnp.where(is_kept, status, np.int8(Status.INVALID_DEMAND))
     return Item(**without_slopes(items, (rows, types), NO_SLOPES), status=status)

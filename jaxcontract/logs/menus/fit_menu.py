@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcontract.api.price_lists import check_step, warn_of_rounding
 from jaxcontract.lists.observed import Outline, Steps
-from jaxcontract.lists.offer import Offer, in_whole_steps
+from jaxcontract.lists.offer import Offer, round_fees_down
 from jaxcontract.lists.record import tie_in
 from jaxcontract.lists.steps import ListOptions
 from jaxcontract.logs.log import Log, Periods, check_export_spares_log, check_log
@@ -21,7 +21,7 @@ from jaxcontract.logs.menus.batch import Outcomes, PriceBatch, play, price_array
 from jaxcontract.logs.menus.search import outline_of, search
 from jaxcontract.logs.tally import Floats
 from jaxcontract.model.market import Market
-from jaxcontract.model.terms import MENUS, MOST_ITEMS, PRICES, RISKS
+from jaxcontract.model.terms import MENU_FIELDS, MOST_ITEMS, PRICES, RISKS
 from jaxcontract.numerics.pytree import Real, common_shape
 from jaxcontract.results.list_tables import write_lists
 from jaxcontract.system.errors import InputError, check_choice, check_count
@@ -145,7 +145,7 @@ def fit_menu(
         claims = _claims(offer, periods, items)
         if fee_step is not None:
             exact_profit = claims["db_profit"]
-            rounded = offer._replace(fee=in_whole_steps(offer.fee, fee_step))
+            rounded = offer._replace(fee=round_fees_down(offer.fee, fee_step))
             claims = _claims(rounded, periods, items)
             claims["rounding_loss"] = exact_profit - claims["db_profit"]
         for name, value in claims.items():
@@ -184,4 +184,4 @@ def _claims(offer: Offer, periods: Periods, items: int) -> dict[str, Floats]:
     padding = (0, items - len(offer.fee))
     for name, if_unused in (("share", 0), ("lowest_type", np.nan), ("highest_type", np.nan)):
         claims[name] = np.pad(claims[name], padding, constant_values=if_unused)
-    return claims | {name: np.pad(getattr(offer, name), padding, "edge") for name in MENUS}
+    return claims | {name: np.pad(getattr(offer, name), padding, "edge") for name in MENU_FIELDS}

@@ -15,7 +15,7 @@ from jaxcontract.logs.log import Log, check_log, without_groups
 from jaxcontract.logs.menus.batch import Outcomes, PriceBatch, play, price_arrays
 from jaxcontract.logs.tally import Floats, IndexArray
 from jaxcontract.model.market import Market
-from jaxcontract.model.terms import ASSIGNING_POLICIES, MENUS, PRICES, RISKS, Status
+from jaxcontract.model.terms import ASSIGNING_POLICIES, MENU_FIELDS, PRICES, RISKS, Status
 from jaxcontract.numerics.pytree import Real, common_shape
 from jaxcontract.system.errors import InputError, check_choice
 from jaxcontract.tables.groups import describe_group, match_groups, no_groups
@@ -116,7 +116,7 @@ def replay(
     batch = PriceBatch(given | carried, shape)
     items = menu.fee.shape[-1]
     fields = batch.blank_fields(items)
-    for name in MENUS:
+    for name in MENU_FIELDS:
         fields[name] = for_log_groups(getattr(menu, name), (items,)).astype(float)
     menu_status = for_log_groups(np.asarray(menu.status))
 

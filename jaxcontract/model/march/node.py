@@ -4,7 +4,8 @@ Each stage makes a record for the next:
 
     Prediction ─evaluate→ NodeGuess ─correct→ NodeRoot ─expand→ NodeSeries,
 
-and `predict` makes the `Prediction` of the next node. `MarchConstants` holds what no stage changes.
+and `leave` makes the `Prediction` of the next node. `MarchConstants` holds what no stage changes.
+A prime is a derivative in depth here, although in `demand` it is one in u.
 
 The *surplus* is the left side of the first-order condition, 1 − γ − G = A·g. The law's `growth` is
 z_uu/z_u, which is 0 where u is linear in z, and 1 where u is log z. A constant whose name ends in
@@ -83,14 +84,14 @@ class MarchConstants(NamedTuple):
     """The number of cells from the highest type to the lowest, as a float for all rows."""
     cell_width: Array
     """h, the distance in ξ between neighbouring nodes."""
-    log_type_pdf: LogParabola
+    log_scaled_pdf: LogParabola
     """log f as a function of depth."""
     gamma: Array
     """γ = c/s."""
     top_cdf: Array
     """G at the centralized margin. That is 1 − γ, unless an atom at 0 holds more."""
-    weight_slope: Array
-    """h·b/s, which is A′ at the highest type."""
+    weight_source: Array
+    """h·b/s, the constant term of A′."""
     unused_price: Array
     """What the device pays for a reserved unit that it does not use: w or 0."""
     inverse_b: Array
@@ -107,12 +108,14 @@ class MarchConstants(NamedTuple):
     """The rounding error of entry/b, where `entry` is the rent that any margin at all brings."""
 
     @classmethod
-    def of(cls, problem: Problem, db_bears_risk: Flag, cuts_off: Flag, cells: int | Array) -> Self:
+    def of(
+        cls, problem: Problem, db_bears_risk: Flag, is_cutoff_contract: Flag, cells: int | Array
+    ) -> Self:
         """Work out the constants of a march over this many cells."""
         market, law, top = problem.market, problem.law, problem.top
         scheduled = market.scheduled
         assert isinstance(scheduled, TruncatedNormal)
-        rents = Rents.of(problem, db_bears_risk, cuts_off)
+        rents = Rents.of(problem, db_bears_risk, is_cutoff_contract)
         cells = jnp.asarray(cells, scheduled.high.dtype)
         h = (scheduled.high - scheduled.low) / cells
         mode = scheduled.mode()
@@ -135,10 +138,10 @@ class MarchConstants(NamedTuple):
             rents=rents,
             cells=cells,
             cell_width=h,
-            log_type_pdf=log_f,
+            log_scaled_pdf=log_f,
             gamma=gamma,
             top_cdf=top_cdf,
-            weight_slope=rents.b / market.s * h,
+            weight_source=rents.b / market.s * h,
             unused_price=-device_value(market, db_bears_risk, Usage(0.0, 0.0, 1.0)),
             inverse_b=1 / rents.b,
             inverse_width=1 / top.width,
@@ -164,8 +167,8 @@ class Prediction(NamedTuple):
     """The step in depth that leads to the next node."""
     u_step: Array
     """The step in u from the previous guess to this one."""
-    type_sf: Array
-    """The unfinished integral of f from the highest type, which becomes `NodeGuess.type_sf`."""
+    scaled_tail: Array
+    """The unfinished integral of f from the highest type, which becomes `NodeGuess.scaled_tail`."""
     cdf_change: HermiteIntegral
     """The unfinished integral of G_u from the first root, which becomes `NodeGuess.cdf_change`."""
 
@@ -177,12 +180,12 @@ class NodeGuess(NamedTuple):
     """The depth of the node."""
     u: Array
     """The guess of the root."""
-    type_pdf: Array
+    scaled_pdf: Array
     """f over its highest value."""
     density: Density
     """z, g and their derivatives in u, at the guess."""
-    type_sf: Array
-    """The integral of `type_pdf` over depth from the highest type, which is a multiple of 1 − F."""
+    scaled_tail: Array
+    """The integral of `scaled_pdf` over depth from the highest type: a multiple of 1 − F."""
     cdf_change: HermiteIntegral
     """G at the guess less G at the centralized margin, as ∫ G_u du. It is minus the surplus."""
 
@@ -219,25 +222,25 @@ class NodeSeries(NamedTuple):
     """entry + b·G(z), the part of dU/dξ that a margin causes."""
     weight: Series
     """The weight A."""
-    type_pdf: Series
+    scaled_pdf: Series
     """f over its highest value."""
-    type_sf: Series
-    """The integral of `type_pdf` over depth from the highest type, which is a multiple of 1 − F."""
+    scaled_tail: Series
+    """The integral of `scaled_pdf` over depth from the highest type: a multiple of 1 − F."""
 
 
 def evaluate(constants: MarchConstants, prediction: Prediction) -> NodeGuess:
     """Evaluate f and g at a predicted point, and finish their integrals over the cell before it."""
     law = constants.problem.law
-    type_pdf = fast_exp(constants.log_type_pdf.value(prediction.depth))
+    scaled_pdf = fast_exp(constants.log_scaled_pdf.value(prediction.depth))
     density = law.density(prediction.u)
-    type_pdf_series = _type_pdf_series(constants, prediction.depth, type_pdf)
+    scaled_pdf_series = _scaled_pdf_series(constants, prediction.depth, scaled_pdf)
     cdf_slope = _cdf_slope_series(density, law.growth, ORDER)
     return NodeGuess(
         depth=prediction.depth,
         u=prediction.u,
-        type_pdf=type_pdf,
+        scaled_pdf=scaled_pdf,
         density=density,
-        type_sf=prediction.type_sf - end_share(type_pdf_series, -prediction.step),
+        scaled_tail=prediction.scaled_tail - end_share(scaled_pdf_series, -prediction.step),
         cdf_change=prediction.cdf_change.close_cell(cdf_slope, prediction.u_step),
     )
 
@@ -249,32 +252,32 @@ def correct(constants: MarchConstants, guess: NodeGuess) -> NodeRoot:
     and no second evaluation of the law.
     """
     growth, density = constants.problem.law.growth, guess.density
-    weight = constants.weight_slope * guess.type_sf / guess.type_pdf
+    weight = constants.weight_source * guess.scaled_tail / guess.scaled_pdf
     pdf = taylor.solve_linear_ode(density.pdf, _log_pdf_slope_series(density, growth, 3), 3)
     surplus_slope = [-term for term in _cdf_slope_series(density, growth, 2)]
     surplus = taylor.antiderivative(-guess.cdf_change.value, surplus_slope)
     residual = [weight * g - left_side for g, left_side in zip(pdf, surplus, strict=True)]
-    step, step_error, inverse_slope = _root_of_cubic(residual, constants.inverse_width)
+    correction, correction_error, inverse_slope = _root_of_cubic(residual, constants.inverse_width)
 
     # z_u and (log g)_u are linear in z, so both follow from the move (z − z₀)/z_u.
-    move = step * polynomial([1, growth / 2, growth**2 / 6], step)
+    move = correction * polynomial([1, growth / 2, growth**2 / 6], correction)
     root_density = Density(
         margin=density.margin + density.dz_du * move,
-        pdf=polynomial(pdf, step),
+        pdf=polynomial(pdf, correction),
         dz_du=density.dz_du * (1 + growth * move),
         dlogpdf_du=density.dlogpdf_du + density.d2logpdf_du2 * move,
         d2logpdf_du2=density.d2logpdf_du2 * (1 + growth * move),
     )
-    root_surplus = polynomial(surplus, step)
+    root_surplus = polynomial(surplus, correction)
 
     # The errors of G and A move the root, and the root's error in turn changes G.
     rounding = eps(guess.u)
     weight_error = jnp.abs(weight) * constants.weight_noise
     cdf_error = guess.cdf_change.error + 16 * rounding * jnp.abs(root_surplus)
-    u_error = (cdf_error + density.pdf * weight_error) * inverse_slope + step_error
+    u_error = (cdf_error + density.pdf * weight_error) * inverse_slope + correction_error
     u_error += 2 * rounding * (1 + jnp.abs(guess.u))
     cdf_error += density.pdf * root_density.dz_du * u_error
-    u = guess.u + step
+    u = guess.u + correction
     return NodeRoot(u, root_density, root_surplus, weight, u_error, cdf_error, weight_error)
 
 
@@ -288,14 +291,14 @@ def _root_of_cubic(residual: Series, inverse_width: Array) -> tuple[Array, Array
     inverse_slope = 1 / residual[1]
     newton = -residual[0] * inverse_slope
     second, third = (term * inverse_slope for term in residual[2:])
-    step = newton * (1 - newton * (second - newton * (2 * second * second - third)))
+    correction = newton * (1 - newton * (second - newton * (2 * second * second - third)))
 
     # The error is the next term of the reversed series, were nothing in that term to cancel.
     relative_length = jnp.abs(newton) * (3 * jnp.abs(second) + inverse_width)
     cubic_bound = 2 * second * second + jnp.abs(third) + inverse_width**2 / 8
     error = jnp.abs(newton) ** 3 * cubic_bound * relative_length
     is_sound = (residual[1] > 0) & (relative_length < _LONGEST_CORRECTION)
-    return jnp.where(is_sound, step, jnp.nan), error, inverse_slope
+    return jnp.where(is_sound, correction, jnp.nan), error, inverse_slope
 
 
 def expand(
@@ -305,8 +308,8 @@ def expand(
     law, rents, density = constants.problem.law, constants.rents, root.density
 
     # A′ = h·b/s − A·(log f)′.
-    rate = [-term for term in constants.log_type_pdf.derivative(guess.depth)]
-    weight = taylor.solve_linear_ode(root.weight, rate, ORDER, source=constants.weight_slope)
+    rate = [-term for term in constants.log_scaled_pdf.derivative(guess.depth)]
+    weight = taylor.solve_linear_ode(root.weight, rate, ORDER, source=constants.weight_source)
     u, margin, cdf = _root_series(root, law.growth, constants.top_cdf - root.surplus, weight)
     if has_menu:
         # The menu uses these series too, and XLA would otherwise compute them a second time.
@@ -316,15 +319,15 @@ def expand(
     sf = [1 - constants.top_cdf + root.surplus, *(-term for term in cdf[1:-1])]
     served = law.mean_below(cdf[0], density.pdf * density.dz_du) + density.margin * sf[0]
     served_slope = taylor.product(sf, taylor.derivative(margin))
-    type_pdf = _type_pdf_series(constants, guess.depth, guess.type_pdf)
+    scaled_pdf = _scaled_pdf_series(constants, guess.depth, guess.scaled_pdf)
     return NodeSeries(
         u=u,
         margin=margin,
         served=taylor.antiderivative(served, served_slope),
         rent_slope=[rents.slope(cdf[0]), *(rents.b * term for term in cdf[1:])],
         weight=weight,
-        type_pdf=type_pdf,
-        type_sf=taylor.antiderivative(guess.type_sf, type_pdf),
+        scaled_pdf=scaled_pdf,
+        scaled_tail=taylor.antiderivative(guess.scaled_tail, scaled_pdf),
     )
 
 
@@ -368,27 +371,27 @@ def _root_series(
     )
 
 
-def predict(constants: MarchConstants, guess: NodeGuess, step: Array, next_u: Array) -> Prediction:
+def leave(constants: MarchConstants, guess: NodeGuess, step: Array, next_u: Array) -> Prediction:
     """Leave a node by `step` for the guess `next_u`, and begin to integrate f and G_u on the way.
 
     G is integrated from guess to guess, not from root to root, since the law was evaluated there.
     """
     cdf_slope = _cdf_slope_series(guess.density, constants.problem.law.growth, ORDER)
-    type_pdf = _type_pdf_series(constants, guess.depth, guess.type_pdf)
+    scaled_pdf = _scaled_pdf_series(constants, guess.depth, guess.scaled_pdf)
     u_step = next_u - guess.u
     return Prediction(
         depth=guess.depth + step,
         u=next_u,
         step=step,
         u_step=u_step,
-        type_sf=guess.type_sf + end_share(type_pdf, step),
+        scaled_tail=guess.scaled_tail + end_share(scaled_pdf, step),
         cdf_change=guess.cdf_change.open_cell(cdf_slope, u_step),
     )
 
 
-def _type_pdf_series(constants: MarchConstants, depth: Array, type_pdf: Array) -> Series:
+def _scaled_pdf_series(constants: MarchConstants, depth: Array, scaled_pdf: Array) -> Series:
     """Return the series in depth of f, from its value at a node."""
-    return taylor.solve_linear_ode(type_pdf, constants.log_type_pdf.derivative(depth), ORDER)
+    return taylor.solve_linear_ode(scaled_pdf, constants.log_scaled_pdf.derivative(depth), ORDER)
 
 
 def _cdf_slope_series(density: Density, growth: float, order: int) -> Series:

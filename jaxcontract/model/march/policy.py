@@ -1,7 +1,7 @@
 """The march: a predictor–corrector method that follows a contract's margin down the types.
 
-The symbols are those of docs/model.md. With γ = c/s and the weight A = m·b/s, the margin z of a
-type ξ is a root of the first-order condition
+The symbols are listed in the docstring of `model`. With γ = c/s and the weight A = m·b/s, the
+margin z of a type ξ is a root of the first-order condition
 
     1 − γ − G(z) = A(ξ)·g(z).                                                                  (1)
 
@@ -23,7 +23,7 @@ type with a margin. The march returns the expectations
 
     E z = ∫ f·z dξ,     E L = ∫ f·L(z) dξ,     E rent = ∫ (1 − F)·(entry + b·G(z)) dξ          (3)
 
-over the types with a margin, where the *rent* is the part of U that margins cause. All expected
+over the types with a margin, where *rent* means only the part of U that margins cause. All expected
 profits follow from these three.
 
 One step of the loop, `_visit_node`, starts at a node with a guess of its root:
@@ -32,10 +32,12 @@ One step of the loop, `_visit_node`, starts at a node with a guess of its root:
    so that no distribution function is ever called.
 2. Correct the guess by solving (1), so that errors of prediction do not add up.
 3. Expand the root, and with it z, L and the slope of the rent, in Taylor series in t by (2).
-4. Choose the step to the next node. It is one cell, until the march reaches the lowest type or
-   passes the cutoff at which margins end. Halley's steps then close in on that cutoff.
-5. Accumulate the integrals (3) over the last cell, and fill in the menu's types there.
-6. Predict the next root by summing the series of u.
+4. Choose the step to the next node, and predict the root there by summing the series of u. The step
+   is one cell, until the march reaches the lowest type or passes the cutoff at which margins end.
+   Halley's steps then close in on that cutoff.
+5. Accumulate the integrals (3) over the last cell.
+6. Leave the node: begin the integrals of f and g over the next cell, and fill in the menu's types
+   in the last one.
 
 All that lies between two nodes comes from Hermite's polynomial through the series at both, which
 gives integrals of tenth order or more. The march also estimates its errors. A row whose error is
@@ -75,24 +77,27 @@ converge, Hermite's rule errs by as much as the rule of one order less, to which
 class March:
     """The rule that solves either contract by the march.
 
-    It gives the answer of `Screening`, but only for normal scheduled demand and evenly spaced
-    types, and it has no derivatives.
+    It gives the answer of `Screening`, but only for evenly spaced types, and for families that set
+    `MARCHES`. Uniform and exponential types arrive here as limits of the normal. It has no
+    derivatives.
     """
 
     db_bears_risk: Flag
     """Whether the device pays w only for what it uses, and not for all of K."""
-    cuts_off: Flag
+    is_cutoff_contract: Flag
     """Whether the policy is `cutoff_contract` rather than `contract`."""
     seeks_cutoff: bool = static()
-    """Whether to look for a cutoff. Without that search all rows keep in step, which spares a
-    third of the work, but only rows whose margins fade without a cutoff get an answer."""
+    """Whether to look for a type below which margins are 0, which either contract can have. Without
+    that search all rows keep in step, which spares a third of the work, but only rows whose
+    margins fade get an answer."""
 
     def apply(self, problem: Problem, xi: Array | None, effort: Effort) -> Outcome:
-        """March over `effort.attempts` cells, and return the expectations and their errors.
+        """March down the types, and return the expectations and their errors.
 
         With `xi`, the evenly spaced types of shape (rows, types), the outcome has a menu too.
         """
-        constants = MarchConstants.of(problem, self.db_bears_risk, self.cuts_off, effort.attempts)
+        cells = effort.attempts  # a march tries harder by having more cells
+        constants = MarchConstants.of(problem, self.db_bears_risk, self.is_cutoff_contract, cells)
         # Without the axis of length 1, rows lie side by side in the processor's vector lanes.
         flat = jax.tree.map(lambda leaf: leaf[:, 0] if jnp.ndim(leaf) else leaf, constants)
         last = _march(flat, self.seeks_cutoff, types=None if xi is None else xi.shape[1])
@@ -122,8 +127,8 @@ class _CutoffSearch(NamedTuple):
     """Whether the row has been beyond its cutoff, and so has left the even nodes."""
     depth_error: Array
     """The estimated distance in depth from the latest node to the cutoff."""
-    largest_sf: Array
-    """The largest `NodeGuess.type_sf` so far, whose error stays when the march turns back."""
+    largest_tail: Array
+    """The largest `NodeGuess.scaled_tail` so far, whose error stays when the march turns back."""
 
 
 class _History(NamedTuple):
@@ -183,7 +188,7 @@ def _march(constants: MarchConstants, seeks_cutoff: bool, types: int | None) -> 
     # The first node is the highest type. Its root is the centralized margin, and its cell is empty.
     cdf_change = HermiteIntegral(zero, error=constants.top_cdf_noise, even_part=zero)
     top_u = constants.problem.top.u
-    top = Prediction(depth, top_u, step=depth, u_step=zero, type_sf=zero, cdf_change=cdf_change)
+    top = Prediction(depth, top_u, step=depth, u_step=zero, scaled_tail=zero, cdf_change=cdf_change)
     first = _MarchState(jnp.int32(0), top, history, grid.blank_tables(zero) if grid else None)
 
     def is_unfinished(state: _MarchState) -> Array:
@@ -221,9 +226,9 @@ def _visit_node(
         next_u = jnp.where(step == 0, guess.u, polynomial(series.u, step))
 
     # 5. Accumulate.
-    margin_integrand = taylor.product(series.type_pdf, series.margin)
-    served_integrand = taylor.product(series.type_pdf, series.served)
-    rent_integrand = taylor.product(series.type_sf, series.rent_slope)
+    margin_integrand = taylor.product(series.scaled_pdf, series.margin)
+    served_integrand = taylor.product(series.scaled_pdf, series.served)
+    rent_integrand = taylor.product(series.scaled_tail, series.rent_slope)
     menu = None
     if past.menu:
         is_on_grid = True if past.search is None else ~past.search.has_passed
@@ -239,8 +244,8 @@ def _visit_node(
         menu=menu,
     )
 
-    # 6. Predict.
-    prediction, history = together((node.predict(constants, guess, step, next_u), history))
+    # 6. Leave the node.
+    prediction, history = together((node.leave(constants, guess, step, next_u), history))
 
     tables = state.tables
     if grid and tables and past.menu and history.menu:
@@ -261,8 +266,12 @@ def _step_towards_cutoff(
     steps towards that function's zero. A step back up is a cell of negative width, so all integrals
     end exactly at the cutoff. The step is 0 once a row has arrived, or has turned NaN.
     """
-    largest_sf = jnp.maximum(search.largest_sf, guess.type_sf)
-    retraced_weight = 2 * constants.weight_slope * (largest_sf - guess.type_sf) / guess.type_pdf
+    largest_tail = jnp.maximum(search.largest_tail, guess.scaled_tail)
+    # A row that overshoots integrates f down and back up. The two values cancel, but their errors
+    # add up, so that stretch counts twice. Only the estimates of error use this.
+    retraced_weight = (
+        2 * constants.weight_source * (largest_tail - guess.scaled_tail) / guess.scaled_pdf
+    )
     (value, slope, quadratic), error = _cutoff_test(constants, root, series, retraced_weight)
     has_passed = search.has_passed | (value <= 0)
 
@@ -274,7 +283,7 @@ def _step_towards_cutoff(
     goes_down = (guess.depth < constants.cells) & ~jnp.isnan(value)
     step = jnp.where(has_passed, jnp.where(is_far, halley, 0), goes_down)
     depth_error = jnp.abs(halley) + error * jnp.abs(inverse_slope)
-    return _CutoffSearch(has_passed, depth_error, largest_sf), step
+    return _CutoffSearch(has_passed, depth_error, largest_tail), step
 
 
 def _cutoff_test(
@@ -292,6 +301,7 @@ def _cutoff_test(
     `retraced_weight` is how much of A was added on the way down and taken off on the way back up.
     """
     problem, weight = constants.problem, series.weight
+    # The bracket entry/b + G of the gain, and its derivative in depth.
     rent, rent_derivative = (term * constants.inverse_b for term in series.rent_slope[:2])
     gain = [
         series.served[0] - constants.gamma * series.margin[0] - weight[0] * rent,
@@ -321,7 +331,7 @@ def _expectations(
     problem, rents, h = constants.problem, constants.rents, constants.cell_width
     market, scheduled, mean = problem.market, problem.market.scheduled, problem.mean_demand
     margin, served, rent = history.margin, history.served, history.rent
-    normaliser = h / problem.total  # turns `type_pdf`·dt into a probability
+    normaliser = h / problem.total  # turns `scaled_pdf`·dt into a probability
 
     if history.search is None:
         has_cutoff = jnp.zeros_like(rents.fades)

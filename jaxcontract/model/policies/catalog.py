@@ -13,12 +13,12 @@ from jaxcontract.system.errors import InputError, check_choice
 
 def contract(db_bears_risk: bool) -> Rule:
     """Return the paper's contract, under which the rent grows even at types without a margin."""
-    return Screening(db_bears_risk=db_bears_risk, cuts_off=False)
+    return Screening(db_bears_risk=db_bears_risk, is_cutoff_contract=False)
 
 
 def cutoff_contract(db_bears_risk: bool) -> Rule:
     """Return the optimal contract, under which types below a cutoff get no margin and no rent."""
-    return Screening(db_bears_risk=db_bears_risk, cuts_off=True)
+    return Screening(db_bears_risk=db_bears_risk, is_cutoff_contract=True)
 
 
 def centralized(db_bears_risk: bool) -> Rule:

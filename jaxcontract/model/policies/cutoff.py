@@ -48,17 +48,17 @@ class Rents(NamedTuple):
     """Whether every type has a margin, however tiny, since there is no jump and g(0) = 0."""
 
     @classmethod
-    def of(cls, problem: Problem, db_bears_risk: Flag, cuts_off: Flag) -> "Rents":
-        """Work out the rents of the cutoff contract if `cuts_off`, and else of the paper's."""
+    def of(cls, problem: Problem, db_bears_risk: Flag, is_cutoff_contract: Flag) -> "Rents":
+        """Work out the rents of `policy="cutoff_contract"`, or else of the paper's "contract"."""
         market, origin = problem.market, problem.law.origin()
         b, premium = bursty_unit_value(market, db_bears_risk), market.r - market.s
         is_open = problem.top.u > problem.law.floor(problem.top.u)
-        has_entry_cost = cuts_off & ((premium > 0) | origin.has_atom)
+        has_entry_cost = is_cutoff_contract & ((premium > 0) | origin.has_atom)
         jumps = is_open & (has_entry_cost | (origin.pdf == jnp.inf))
         return cls(
             b=b,
-            base=jnp.where(cuts_off, 0, premium + b * origin.cdf),
-            entry=jnp.where(cuts_off, premium, -b * origin.cdf),
+            base=jnp.where(is_cutoff_contract, 0, premium + b * origin.cdf),
+            entry=jnp.where(is_cutoff_contract, premium, -b * origin.cdf),
             is_open=is_open,
             has_entry_cost=has_entry_cost,
             jumps=jumps,

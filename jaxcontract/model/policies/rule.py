@@ -34,12 +34,12 @@ class Effort(NamedTuple):
     """The most panels that an integral may try. For the march, it is the number of cells."""
     refines_fees: bool | Array
     """Whether the rent in the fees is integrated in adaptive panels, not over the menu's types."""
-    is_cpu: bool
+    in_blocks: bool
     """Whether to work in blocks of rows that fit a processor's cache."""
 
     def map(self, function: Callable[[PyTree], Tree], batch: PyTree, points: int) -> Tree:
         """Return `function(batch)`, in blocks on a CPU. It works on `points` points in each row."""
-        if not self.is_cpu:
+        if not self.in_blocks:
             return function(batch)
         return map_blocks(function, batch, max(1, _CPU_BLOCK_POINTS // points))
 

@@ -54,7 +54,7 @@ class Screening:
 
     db_bears_risk: Flag
     """Whether the database pays for capacity that goes unused. Otherwise the device does."""
-    cuts_off: Flag
+    is_cutoff_contract: Flag
     """Whether types without a margin cause no rent, as under the cutoff contract."""
 
     MARGINS: ClassVar[type[MarginSolver | ExponentialMargins]] = MarginSolver
@@ -91,7 +91,7 @@ class Screening:
 
     def _locate_cutoff(self, problem: Problem) -> tuple[_Contract, Array, Array]:
         """Return the contract, the cutoff to report, and the estimated error of that cutoff."""
-        rents = Rents.of(problem, self.db_bears_risk, self.cuts_off)
+        rents = Rents.of(problem, self.db_bears_risk, self.is_cutoff_contract)
         market, scheduled, b = problem.market, problem.market.scheduled, rents.b
         threshold = find_threshold(problem, rents.entry / b, rents.jumps)
 
