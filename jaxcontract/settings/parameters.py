@@ -127,7 +127,7 @@ def advice_on(name: str, word: object, choices: Sequence[str]) -> str:
     advice = (
         f"Choose from {', '.join(choices[:12])}, or bring any of SciPy's distributions: under "
         f'[demands] in a sweep file, as mine = {{ scipy = "{in_scipy}", ... }}, or as '
-        "demands= in Python."
+        "demands= in Python. Only the commands sweep and evaluate read a sweep file."
     )
     if name == "bursty_family" and word in ("gamma", "erlang", "exponential"):
         as_chi_square = "chi_square with bursty_df = 2a and bursty_scale = t/2"
