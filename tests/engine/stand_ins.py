@@ -19,6 +19,8 @@ from jaxcontract.store.layout import Layout
 
 def start():
     jax.config.update("jax_num_cpu_devices", 8)
+    # A CPU works through every price list that pads a call, so calls get less padding.
+    backend._GPU_LIST_ITEMS = 64
 
 
 class Traffic:
@@ -65,9 +67,7 @@ def sweep(spec, options, devices, *, every=1, failures=0, memory=2**34):
         Engine(options, cards(devices, options, memory)),
         Layout.choose(settings, options),
     )
-    with pytest.MonkeyPatch.context() as patch, watched(devices, failures) as traffic:
-        # A CPU works through every price list that pads a call, so calls get less padding.
-        patch.setattr(backend, "_GPU_LIST_ITEMS", 64)
+    with watched(devices, failures) as traffic:
         for start, stop in map(layout.span, layout.parts):
             outputs = engine.solve(settings.block(start, stop))
             kept.append(
