@@ -1,5 +1,7 @@
 """Sphinx's settings. Build the site with `make docs`."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -25,13 +27,19 @@ myst_fence_as_directive = ["math"]
 html_math_renderer = "mathml"
 
 
+def to_mathml(node: nodes.Element, display: str) -> str:
+    """Convert a formula. A logarithm becomes an operator, so that browsers leave space round it."""
+    mathml = convert(node.astext(), display=display)
+    return re.sub(r"<mi>(log|ln)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+
+
 def write_inline_formula(writer: HTML5Translator, node: nodes.math) -> None:
-    writer.body.append(convert(node.astext()))
+    writer.body.append(to_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def write_displayed_formula(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="formula">{to_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 

@@ -112,3 +112,12 @@ def test_links_lead_somewhere():
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     ]
     assert links and [link for link in links if not link.exists()] == []
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_description_of_a_field_is_taken_for_its_type(name):
+    """Sphinx reads all before a colon in the first line of a field's docstring as its type."""
+    owners = getattr(getattr(jc, name), "__mro__", ())
+    for owner in (each for each in owners if each.__module__.startswith("jaxcontract")):
+        first_lines = re.findall(r'^    \w+: .*\n    """(.*)', inspect.getsource(owner), re.M)
+        assert [line for line in first_lines if ": " in line] == []

@@ -58,7 +58,7 @@ class Simulation(Described):
     wsd_profit_se: Array
     """The standard error of `wsd_profit`."""
     network_profit: Array
-    """The network's mean profit over the simulated periods: `db_profit` plus `wsd_profit`."""
+    """The network's mean profit over the simulated periods, `db_profit` plus `wsd_profit`."""
     network_profit_se: Array
     """The standard error of `network_profit`."""
     pooling_gain: Array
@@ -81,7 +81,7 @@ class Simulation(Described):
     status: Array
     """Each market's code of `Status`. An invalid market has NaN in all its other arrays."""
     risk: str = static()
-    """Who paid for reserved spectrum that went unused: `db` or `wsd`."""
+    """Who paid for reserved spectrum that went unused, as `db` or `wsd`."""
     policy: str = static()
     """The policy that gave devices their items, or `finite_menu` if they chose from a `menu`."""
 

@@ -43,7 +43,7 @@ class FiniteMenu(Described):
     status: Array
     """The code of `Status` for each market."""
     risk: str = static()
-    """Who pays for reserved spectrum that goes unused: `db` or `wsd`."""
+    """Who pays for reserved spectrum that goes unused, as `db` or `wsd`."""
     r: Array | None = None
     """The price for subscribers that the list was made for. `replay` uses it by default."""
     s: Array | None = None
@@ -97,4 +97,4 @@ class Evaluation(Described):
     status: Array
     """The code of `Status` for each market."""
     risk: str = static()
-    """Who pays for reserved spectrum that goes unused: `db` or `wsd`."""
+    """Who pays for reserved spectrum that goes unused, as `db` or `wsd`."""

@@ -65,10 +65,10 @@ class Market:
     min_profit: Field[Real] = _DEFAULTS["min_profit"]
     """The least profit at which a device accepts a contract."""
     scheduled: Scheduled = field(default_factory=TruncatedNormal)
-    """The distribution of scheduled demand ξ: a `TruncatedNormal`, `Uniform`, `Exponential` or
-    `Discrete`, or one of SciPy's distributions."""
+    """The distribution of scheduled demand ξ. It is a `TruncatedNormal`, `Uniform`, `Exponential`
+    or `Discrete`, or one of SciPy's distributions."""
     bursty: Bursty = field(default_factory=ChiSquare)
-    """The distribution of bursty demand ε: a `ChiSquare`, `CensoredNormal`, `Rayleigh` or
+    """The distribution of bursty demand ε. It is a `ChiSquare`, `CensoredNormal`, `Rayleigh` or
     `Discrete`, or one of SciPy's distributions."""
 
     def __post_init__(self) -> None:

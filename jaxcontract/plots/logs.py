@@ -55,7 +55,7 @@ def plot_fit(fitted: Fit) -> np.ndarray:
         fitted: The `Fit` that `fit` returned. Its first 24 groups are drawn.
 
     Returns:
-        An array of Axes: the scheduled and the bursty demand of each group in turn.
+        An array of Axes, for the scheduled and the bursty demand of each group in turn.
 
     Raises:
         InputError: `fitted` is not what `fit` returns.

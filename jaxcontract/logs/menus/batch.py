@@ -59,7 +59,7 @@ class Outcomes:
     status: np.ndarray
     """The code of each list's `Status`. Where prices are invalid, the profits are NaN."""
     risk: str
-    """Who pays for reserved spectrum that goes unused: `db` or `wsd`."""
+    """Who pays for reserved spectrum that goes unused, as `db` or `wsd`."""
     r: Floats
     """For each list, what the device earns for each unit of scheduled demand."""
     s: Floats
