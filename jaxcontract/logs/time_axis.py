@@ -188,7 +188,7 @@ def find_irregularities(times: np.ndarray) -> Irregularities:
     gaps = np.diff(times)
     if len(gaps) < _STEADY_GAPS or (gaps == gaps[0]).all():
         return regular
-    before_gap = np.flatnonzero(gaps > np.timedelta64(0))
+    before_gap = np.flatnonzero(gaps > np.timedelta64(0, "us"))
     if len(before_gap) < _STEADY_GAPS:
         return regular
     lengths = gaps[before_gap].view(np.int64)  # in microseconds

@@ -156,7 +156,8 @@ def _parse_instants(texts: pd.Series) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):
         lenient = pd.to_datetime(texts[is_retried], format="mixed", errors="coerce", utc=True)
     found[is_retried] = lenient.dt.tz_localize(None).to_numpy(_DTYPE)
-    found[found < np.datetime64("1000")] = np.datetime64("NaT")  # pandas reads no year as year 1.
+    # pandas puts a date without a year in the year 1.
+    found[found < np.datetime64("1000")] = np.datetime64("NaT", "us")
     return found
 
 

@@ -124,7 +124,8 @@ def test_a_linear_programme_finds_the_cutoff_contract(risk):
         choices = np.union1d(xi, np.linspace(40, 100, 61))
         network, value = market.profits(xi[:, None], choices - xi[:, None])
         # The unknowns are each type's lottery, and then its profit.
-        own, eye = sparse.block_diag(list(value[:, None])), sparse.eye(types)
+        own = sparse.block_diag([sparse.coo_array(row[None]) for row in value])
+        eye = sparse.eye(types)
         tempted = sparse.vstack([sparse.kron(eye, row[None]) - own for row in value])
         difference = sparse.kron(np.ones((types, 1)), eye) - sparse.kron(eye, np.ones((types, 1)))
         found = optimize.linprog(
