@@ -65,6 +65,8 @@ def python(*arguments: object, cache: str | None = None, source: Path = ROOT) ->
     """Run Python on the package in `source`, by default with empty caches."""
     _compile_bytecode(source)
     environment = {name: value for name, value in os.environ.items() if "JAX_COMP" not in name}
+    # Without its libraries' bytecode, a bare start takes twice as long and flatters every ratio.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory() as empty:
         start = time.perf_counter()
         peak = subprocess.check_output(
